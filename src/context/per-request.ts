@@ -1,0 +1,179 @@
+import type { Context } from 'koa';
+import { codedError, expectFunction, expectOptions } from '../errors';
+import { addHook, cleanUp, hasEnded, type Hook, type Outcome } from './end';
+import { currentScope, isThenable, requireScope, type Scope, startIn } from './storage';
+
+/** A value that each request has its own of. */
+export interface PerRequest<T> {
+  /** The request's value, created if there is none yet. */
+  get(): T;
+  /** What `get()` would give without creating or throwing, else `undefined`. */
+  peek(): T | undefined;
+  /** Replaces the value. What is set here is the caller's to dispose of. */
+  set(value: T): void;
+  /** Makes the next `get()` create anew. */
+  reset(): void;
+}
+
+export interface PerRequestOptions<T> {
+  /** Releases what `create` made, once, when the request has ended. */
+  dispose?: (value: Awaited<T>, outcome: Outcome) => unknown;
+}
+
+/** One run of `create`, or one value that was set. */
+export interface Creation {
+  value: unknown;
+  status: 'pending' | 'made' | 'failed' | 'disposed';
+  /** The creations that asked for this one while they were under way. */
+  readonly users: Set<Creation>;
+  dispose?: Hook;
+  disposal?: Promise<void>;
+}
+
+/**
+ * A value that is made on first use, once per request.
+ *
+ * @example
+ * const connection = perRequest(() => pool.connect(), { dispose: (client) => client.release() });
+ * const { rows } = await (await connection.get()).query('select 1');
+ */
+export function perRequest<T>(
+  create: (ctx: Context) => PromiseLike<T>,
+  options?: PerRequestOptions<T>,
+): PerRequest<Promise<T>>;
+export function perRequest<T>(
+  create?: (ctx: Context) => T,
+  options?: PerRequestOptions<T>,
+): PerRequest<T>;
+export function perRequest(
+  create?: (ctx: Context) => unknown,
+  options: PerRequestOptions<unknown> = {},
+): PerRequest<unknown> {
+  expectOptions('perRequest()', 'options', options, ['dispose']);
+  const { dispose } = options;
+  if (create !== undefined) expectFunction('perRequest()', 'create', create);
+  if (dispose !== undefined) expectFunction('perRequest()', 'dispose', dispose);
+
+  const find = ({ life }: Scope): Creation | undefined => {
+    const creation = life.values?.get(handle);
+    return creation?.status === 'failed' ? undefined : creation;
+  };
+
+  const keep = ({ life }: Scope, status: Creation['status'], value?: unknown): Creation => {
+    const creation = { value, status, users: new Set<Creation>() };
+    (life.values ??= new Map()).set(handle, creation);
+    return creation;
+  };
+
+  /** After the end, only clean-up may still use a value, and only until that is disposed of. */
+  const isGone = (scope: Scope, creation: Creation | undefined): boolean =>
+    !!dispose &&
+    hasEnded(scope.life) &&
+    !(scope.cleaningUp && creation && creation.status !== 'disposed');
+
+  const handle: PerRequest<unknown> = {
+    get() {
+      const scope = requireScope('get() of a perRequest value');
+      const found = find(scope);
+      if (isGone(scope, found)) throw endedError();
+      if (found) {
+        noteUse(scope.creation, found);
+        return found.value;
+      }
+      if (!create) throw unsetError();
+      const creation = keep(scope, 'pending');
+      noteUse(scope.creation, creation);
+      return start(scope, creation, create, dispose);
+    },
+
+    peek() {
+      const scope = currentScope();
+      const found = scope && find(scope);
+      return found && !isGone(scope, found) ? found.value : undefined;
+    },
+
+    set(value) {
+      keep(requireScope('set() of a perRequest value'), 'made', value);
+    },
+
+    reset() {
+      requireScope('reset() of a perRequest value').life.values?.delete(handle);
+    },
+  };
+  return handle;
+}
+
+function start(
+  { life }: Scope,
+  creation: Creation,
+  create: (ctx: Context) => unknown,
+  dispose: PerRequestOptions<unknown>['dispose'],
+): unknown {
+  if (dispose) {
+    creation.dispose = () => cleanUp({ life }, (outcome) => dispose(made, outcome));
+    addHook(life, () => release(creation));
+  }
+
+  let made: unknown;
+  const succeed = (value: unknown): void => {
+    made = value;
+    creation.status = 'made';
+  };
+  const fail = (): void => {
+    creation.status = 'failed';
+  };
+
+  try {
+    // No branch in this scope: `create` sees the request's own state.
+    creation.value = startIn({ life, creation }, () => create(life.ctx));
+  } catch (error) {
+    fail();
+    throw error;
+  }
+  if (isThenable(creation.value)) creation.value.then(succeed, fail);
+  else succeed(creation.value);
+  return creation.value;
+}
+
+/** Disposes of a value once, after the values that were made from it, on their way or not. */
+function release(creation: Creation): Promise<void> {
+  return (creation.disposal ??= (async () => {
+    for (const user of [...creation.users].reverse()) await release(user);
+    await Promise.allSettled([creation.value]);
+    if (creation.status !== 'made') return;
+    creation.status = 'disposed';
+    await creation.dispose?.();
+  })());
+}
+
+function noteUse(user: Creation | undefined, used: Creation): void {
+  if (user?.status !== 'pending') return;
+  if (!dependsOn(used, user)) used.users.add(user);
+  else if (used.status === 'pending') throw cycleError();
+}
+
+function dependsOn(user: Creation, used: Creation): boolean {
+  return user === used || [...used.users].some((between) => dependsOn(user, between));
+}
+
+function endedError(): Error {
+  return codedError(
+    'ERR_CTX_ENDED',
+    'A perRequest value with dispose was asked for after its request had ended. Await the work ' +
+      'before the middleware returns, or give it a context of its own with runInCtx({}, fn).',
+  );
+}
+
+function unsetError(): Error {
+  return new Error(
+    'This perRequest value has no create function and was not set in this request. ' +
+      'Call set() first, or use peek().',
+  );
+}
+
+function cycleError(): Error {
+  return new Error(
+    'perRequest values form a cycle: a create function asked for a value that is waiting for it. ' +
+      'Move what they share into a value of its own.',
+  );
+}

@@ -1,0 +1,37 @@
+import { inspect } from 'node:util';
+
+/** A programmer's mistake: names the call, the option, the value and the fix. */
+export function invalid(caller: string, name: string, value: unknown, fix: string): TypeError {
+  return new TypeError(`${caller}: ${name} cannot be ${show(value)}. ${fix}`);
+}
+
+export function codedError(code: string, message: string): Error {
+  return Object.assign(new Error(message), { code });
+}
+
+export function expectFunction(caller: string, name: string, value: unknown): void {
+  if (typeof value !== 'function') throw invalid(caller, name, value, 'Pass a function.');
+}
+
+export function expectObject(
+  caller: string,
+  name: string,
+  value: unknown,
+): asserts value is object {
+  if (typeof value === 'object' && value !== null && !Array.isArray(value)) return;
+  throw invalid(caller, name, value, 'Pass an object.');
+}
+
+/** Expects an object that has none but the `known` keys. */
+export function expectOptions(caller: string, name: string, value: unknown, known: string[]): void {
+  expectObject(caller, name, value);
+  for (const [key, item] of Object.entries(value)) {
+    if (known.includes(key)) continue;
+    const fix = `Use one of: ${known.join(', ')}.`;
+    throw new TypeError(`${caller}: unknown option ${key} (${show(item)}) in ${name}. ${fix}`);
+  }
+}
+
+function show(value: unknown): string {
+  return inspect(value, { depth: 0, breakLength: Infinity });
+}

@@ -1,0 +1,69 @@
+const MAX_KEY_LENGTH = 512;
+const MAX_ENTRIES = 512;
+const MAX_BYTES = 512 * 1024;
+const MAX_HITS = 255;
+/** A slot in the map, the entry, and a small object for its value. */
+const ENTRY_BYTES = 256;
+
+interface Entry<T> {
+  value: T;
+  bytes: number;
+  hits: number;
+}
+
+/**
+ * Values by header text, bounded in entries and bytes. The least used go first, so a flood of
+ * one-off headers pushes out only other one-offs.
+ */
+export class Cache<T> {
+  readonly #entries = new Map<string, Entry<T>>();
+  #bytes = 0;
+
+  get(key: string): T | undefined {
+    const entry = this.#entries.get(key);
+    if (entry && entry.hits < MAX_HITS) entry.hits++;
+    return entry?.value;
+  }
+
+  /** Keeps a value that weighs `valueBytes`. Its strings, and the key, must come from `copy`. */
+  set(key: string, value: T, valueBytes: number): void {
+    const old = this.#entries.get(key);
+    const bytes = ENTRY_BYTES + weigh(key) + valueBytes;
+    this.#entries.set(key, { value, bytes, hits: old?.hits ?? 0 });
+    this.#bytes += bytes - (old?.bytes ?? 0);
+    if (this.#exceeds(1)) this.#sweep();
+  }
+
+  /** Frees half of the room at once, so that most writes do no eviction at all. */
+  #sweep(): void {
+    while (this.#exceeds(0.5)) {
+      for (const [key, entry] of this.#entries) {
+        if (entry.hits > 0) {
+          entry.hits >>= 1;
+        } else {
+          this.#entries.delete(key);
+          this.#bytes -= entry.bytes;
+        }
+      }
+    }
+  }
+
+  #exceeds(share: number): boolean {
+    return this.#entries.size > MAX_ENTRIES * share || this.#bytes > MAX_BYTES * share;
+  }
+}
+
+/** Whether a header is short enough to be worth a place in a cache. */
+export function isCacheable(header: string): boolean {
+  return header.length <= MAX_KEY_LENGTH;
+}
+
+/** Copies text, because in V8 a slice keeps the whole of the string that it was cut from alive. */
+export function copy(text: string): string {
+  return [text.slice(0, 1), text.slice(1)].join('');
+}
+
+/** The most that a string and a reference to it take on the heap. */
+export function weigh(text: string): number {
+  return 48 + 2 * text.length;
+}

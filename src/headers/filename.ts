@@ -1,0 +1,39 @@
+const MAX_BYTES = 255;
+/** NFC is quadratic in a run of combining marks, and never shrinks text to under a quarter. */
+const MAX_BYTES_BEFORE_NFC = 4 * MAX_BYTES;
+const MAX_CHARACTER_BYTES = 4;
+
+const INVISIBLE = /[\p{Cc}\p{Cs}\p{Bidi_Control}]/gu;
+const RESERVED = /[<>:"|?*]/g;
+const DOT_OR_SPACE = /[.\s]/;
+/** Windows opens the device whatever extension follows, and takes ¹²³ for digits. */
+const DEVICE = /^(?:con|prn|aux|nul|conin\$|conout\$|(?:com|lpt)[\d¹²³]) *(?:\.|$)/i;
+
+/** Makes a client's filename safe to join to a folder on Linux, macOS and Windows. */
+export function safeFilename(path: string): string | undefined {
+  const segment = path.slice(Math.max(path.lastIndexOf('/'), path.lastIndexOf('\\')) + 1);
+  const visible = trim(segment.replace(INVISIBLE, '').replace(RESERVED, '_'));
+  const name = shorten(shorten(visible, MAX_BYTES_BEFORE_NFC).normalize(), MAX_BYTES);
+  // Last, because shortening can leave a device's name.
+  return DEVICE.test(name) ? shorten(`_${name}`, MAX_BYTES) : name || undefined;
+}
+
+/** Cuts a name between characters, before its extension if that leaves room for one. */
+function shorten(name: string, maxBytes: number): string {
+  if (Buffer.byteLength(name) <= maxBytes) return name;
+  const dot = name.lastIndexOf('.');
+  const extension = dot > 0 ? name.slice(dot) : '';
+  const room = maxBytes - Buffer.byteLength(extension);
+  return trim(room < MAX_CHARACTER_BYTES ? cut(name, maxBytes) : cut(name, room) + extension);
+}
+
+function cut(text: string, bytes: number): string {
+  return text.slice(0, new TextEncoder().encodeInto(text, new Uint8Array(bytes)).read);
+}
+
+/** A loop, since a pattern that ends in `+$` is quadratic in a run of dots. */
+function trim(name: string): string {
+  let end = name.length;
+  while (DOT_OR_SPACE.test(name.charAt(end - 1))) end--;
+  return name.slice(0, end).trimStart();
+}

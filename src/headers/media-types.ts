@@ -1,0 +1,49 @@
+import { lookup } from 'mime-types';
+import Negotiator from 'negotiator';
+import { parseList } from './list';
+
+const LONE_STAR = /^([ \t]*)\*(?=[ \t]*(?:;|$))/;
+const UTF8_PARAMETER = /;[ \t]*charset[ \t]*=[ \t]*(?:utf-8|"utf-8")/gi;
+const CHARSET_PARAMETER = /;[ \t]*charset[ \t]*=/i;
+const MAY_NEED_REPAIR = /utf-8|(?:^|,)[ \t]*\*(?!\/)/i;
+
+/** The media types that an `Accept` header asks for, best first. */
+export function listMediaTypes(header: string | undefined): string[] {
+  return negotiator(header || '*/*', false).mediaTypes();
+}
+
+/** The offer, a media type or an extension, that suits an `Accept` header best. */
+export function chooseMediaType(header: string | undefined, offers: string[]): string | undefined {
+  if (!header) return offers[0];
+  const types = offers.map((offer) => (offer.includes('/') ? offer : lookup(offer) || ''));
+
+  // An offer without a charset must match `charset=utf-8`. Dropping that from the header keeps the
+  // client's order, but where some offer names a charset it has to be compared.
+  const compareCharsets = types.some(namesCharset);
+  const candidates = compareCharsets ? types.map(withCharset) : types;
+  const best = negotiator(header, !compareCharsets).mediaType(candidates);
+  return best && offers[candidates.indexOf(best)];
+}
+
+function negotiator(header: string, dropUtf8: boolean): Negotiator {
+  const accept = MAY_NEED_REPAIR.test(header) ? repair(header, dropUtf8) : header;
+  return new Negotiator({ headers: { accept } });
+}
+
+function repair(header: string, dropUtf8: boolean): string {
+  return parseList(header)
+    .map(({ text, parameters }) => {
+      const range = text.replace(LONE_STAR, '$1*/*');
+      const isUtf8 = parameters.charset?.toLowerCase() === 'utf-8';
+      return dropUtf8 && isUtf8 ? range.replace(UTF8_PARAMETER, '') : range;
+    })
+    .join(',');
+}
+
+function namesCharset(type: string): boolean {
+  return CHARSET_PARAMETER.test(type);
+}
+
+function withCharset(type: string): string {
+  return namesCharset(type) ? type : `${type};charset=utf-8`;
+}

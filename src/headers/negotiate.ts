@@ -1,0 +1,136 @@
+import Negotiator from 'negotiator';
+import { Cache, copy, isCacheable, weigh } from './cache';
+import { chooseLanguage, listLanguages } from './languages';
+import { parseList } from './list';
+import { chooseMediaType, listMediaTypes } from './media-types';
+import { trimSpace } from './syntax';
+
+/** The best offer or `false`; without offers, all that the client accepts. */
+export type Answer = string | false | string[];
+
+export interface Preferences {
+  readonly cache: boolean;
+  readonly preferredEncodings: readonly string[] | undefined;
+}
+
+type Order = Preferences['preferredEncodings'];
+
+/** One of the four `Accept` headers: how to read it, and what it has been asked. */
+export interface Dimension {
+  list(header: string | undefined, order: Order): string[];
+  choose(header: string | undefined, offers: string[], order: Order): string | undefined;
+  readonly memos: Cache<Memo[]>;
+}
+
+interface Memo {
+  offers: string[];
+  order: Order;
+  answer: Answer;
+  bytes: number;
+}
+
+const MAX_MEMOS_PER_HEADER = 16;
+/** The memo, its two arrays, and the room that V8 leaves in them for growth. */
+const MEMO_BYTES = 512;
+
+export const MEDIA_TYPES: Dimension = {
+  list: listMediaTypes,
+  choose: chooseMediaType,
+  memos: new Cache(),
+};
+
+export const LANGUAGES: Dimension = {
+  list: listLanguages,
+  choose: chooseLanguage,
+  memos: new Cache(),
+};
+
+export const ENCODINGS: Dimension = {
+  list: (header, order) => encodings(header, undefined, order),
+  choose: (header, offers, order) => encodings(header, offers, order)[0],
+  memos: new Cache(),
+};
+
+export const CHARSETS: Dimension = {
+  list: (header) => charsets(header),
+  choose: (header, offers) => charsets(header, offers)[0],
+  memos: new Cache(),
+};
+
+/** Answers an `accepts*` call, from memory if this header has met these offers before. */
+export function negotiate(
+  dimension: Dimension,
+  header: string | undefined,
+  offers: readonly string[],
+  { cache, preferredEncodings: order }: Preferences,
+): Answer {
+  // No header holds a NUL, so an absent one is not taken for an empty one.
+  const key = header ?? '\0';
+  if (!cache || !isCacheable(key)) return decide(dimension, header, offers.map(String), order);
+
+  const memos = dimension.memos.get(key) ?? [];
+  let memo = memos.find((memo) => memo.order === order && isSameList(memo.offers, offers));
+  if (!memo) {
+    const ownKey = copy(key);
+    memo = createMemo(dimension, header && ownKey, offers, order);
+    const kept = [memo, ...memos.slice(0, MAX_MEMOS_PER_HEADER - 1)];
+    const bytes = kept.reduce((sum, { bytes }) => sum + bytes, 0);
+    dimension.memos.set(ownKey, kept, bytes);
+  }
+  return Array.isArray(memo.answer) ? [...memo.answer] : memo.answer;
+}
+
+function createMemo(
+  dimension: Dimension,
+  header: string | undefined,
+  given: readonly string[],
+  order: Order,
+): Memo {
+  const offers = given.map((offer) => copy(String(offer)));
+  const answer = decide(dimension, header, offers, order);
+  // A listed value is a slice of the header, or of a repaired copy, and keeps that alive.
+  const held = Array.isArray(answer) ? [header ?? '', ...answer] : offers;
+  return {
+    offers,
+    order,
+    answer,
+    bytes: held.reduce((sum, text) => sum + weigh(text), MEMO_BYTES),
+  };
+}
+
+function decide(
+  dimension: Dimension,
+  header: string | undefined,
+  offers: string[],
+  order: Order,
+): Answer {
+  const value = header && trimSpace(header);
+  if (offers.length === 0) return dimension.list(value, order);
+  return dimension.choose(value, offers.flatMap(splitOffer), order) || false;
+}
+
+function splitOffer(offer: string): string | string[] {
+  return offer.includes(',') ? parseList(offer).map(({ text }) => text.trim()) : offer;
+}
+
+function isSameList(a: readonly string[], b: readonly string[]): boolean {
+  return a.length === b.length && a.every((item, index) => item === b[index]);
+}
+
+/** `@types/negotiator` describes 0.6, which had no `preferred`. */
+interface OrderedNegotiator {
+  encodings(offers: string[] | undefined, options: { preferred: Order }): string[];
+}
+
+function encodings(
+  header: string | undefined,
+  offers: string[] | undefined,
+  order: Order,
+): string[] {
+  const negotiator: OrderedNegotiator = new Negotiator({ headers: { 'accept-encoding': header } });
+  return negotiator.encodings(offers, { preferred: order });
+}
+
+function charsets(header: string | undefined, offers?: string[]): string[] {
+  return new Negotiator({ headers: { 'accept-charset': header } }).charsets(offers);
+}

@@ -1,0 +1,25 @@
+/** RFC 9110 §5.6.2. */
+const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
+
+export function isToken(text: string): boolean {
+  return TOKEN.test(text);
+}
+
+/** Strips spaces and tabs only: `trim()` would also take 0xA0, the last byte of a UTF-8 "à". */
+export function trimSpace(text: string): string {
+  let start = 0;
+  let end = text.length;
+  while (start < end && isSpace(text.charCodeAt(start))) start++;
+  while (end > start && isSpace(text.charCodeAt(end - 1))) end--;
+  return text.slice(start, end);
+}
+
+/** What a header holds before its parameters. */
+export function leadingValue(header: string): string {
+  const end = header.indexOf(';');
+  return trimSpace(end === -1 ? header : header.slice(0, end));
+}
+
+function isSpace(code: number): boolean {
+  return code === 0x20 || code === 0x09;
+}

@@ -1,0 +1,63 @@
+import { IPv4, type IPv6 } from 'ipaddr.js';
+import { parseIPv4, parseIPv6 } from './ip';
+
+/** Whether a hop is believed. Hop 0 is the peer; `unix` says that it came over a Unix socket. */
+export type Trust = (address: string, hop: number, unix: boolean) => boolean;
+
+type IPv4Subnet = { bits: number; mask: number };
+type IPv6Subnet = { base: IPv6; length: number };
+export type Subnet = IPv4Subnet | IPv6Subnet | 'unix';
+
+const NAMED_RANGES = new Map([
+  ['loopback', ['127.0.0.0/8', '::1']],
+  ['linklocal', ['169.254.0.0/16', 'fe80::/10']],
+  ['uniquelocal', ['10.0.0.0/8', '172.16.0.0/12', '192.168.0.0/16', 'fc00::/7']],
+]);
+/** The bits of an IPv4-mapped address that precede the IPv4 address. */
+const MAPPED_LENGTH = 96;
+
+export function trustSubnets(subnets: Subnet[]): Trust {
+  const trustsUnix = subnets.includes('unix');
+  const ipv4 = subnets.filter((subnet) => subnet !== 'unix' && 'mask' in subnet);
+  const ipv6 = subnets.filter((subnet) => subnet !== 'unix' && 'base' in subnet);
+
+  return (address, _hop, unix) => {
+    if (unix) return trustsUnix;
+    const bits = parseIPv4(address);
+    if (bits !== -1) return ipv4.some((subnet) => ((bits ^ subnet.bits) & subnet.mask) === 0);
+    const parsed = ipv6.length > 0 && parseIPv6(address);
+    return !!parsed && ipv6.some(({ base, length }) => parsed.match(base, length));
+  };
+}
+
+/** The subnets that a name, an address or a range stands for; none if it is neither. */
+export function parseSubnets(text: string): Subnet[] {
+  if (text === 'unix') return [text];
+  return (NAMED_RANGES.get(text) ?? [text]).flatMap((range) => parseRange(range) ?? []);
+}
+
+function parseRange(range: string): Subnet | undefined {
+  const [address = '', suffix, excess] = range.split('/');
+  if (excess !== undefined) return undefined;
+
+  const bits = parseIPv4(address);
+  if (bits !== -1) return ipv4Subnet(bits, prefixLength(suffix, 32));
+
+  const base = parseIPv6(address);
+  const length = prefixLength(suffix, 128);
+  if (!base || length === -1) return undefined;
+  if (!base.isIPv4MappedAddress()) return { base, length };
+  return ipv4Subnet(parseIPv4(base.toIPv4Address().toString()), length - MAPPED_LENGTH);
+}
+
+function ipv4Subnet(bits: number, length: number): Subnet | undefined {
+  return length < 0 ? undefined : { bits, mask: ~(2 ** (32 - length) - 1) };
+}
+
+/** Reads what follows the slash, a length or an IPv4 netmask; -1 if it is neither. */
+function prefixLength(suffix: string | undefined, max: number): number {
+  if (suffix === undefined) return max;
+  if (/^\d+$/.test(suffix)) return Number(suffix) <= max ? Number(suffix) : -1;
+  if (max !== 32 || parseIPv4(suffix) === -1) return -1;
+  return IPv4.parse(suffix).prefixLengthFromSubnetMask() ?? -1;
+}

@@ -1,0 +1,58 @@
+import type { BaseContext, BaseRequest, Context, Request } from 'koa';
+import { lifeMembers } from './context/getters';
+import { acceptMembers } from './request/accept';
+import { addressMembers } from './request/address';
+import { bodyMembers } from './request/body';
+import { clientMembers } from './request/client';
+import { idMembers } from './request/id';
+
+const MEMBERS = [acceptMembers, addressMembers, bodyMembers, clientMembers, idMembers, lifeMembers];
+
+/** Koa's `ctx` delegates the rest already, and `ip` only for reading. */
+const CONTEXT_PROPERTIES = ['ip', 'xhr', 'requestId', 'startedAt', 'signal'];
+
+/** Defines the getters on an app's own prototypes, except any that the app has put there itself. */
+export function addMembers(request: BaseRequest, context: BaseContext): void {
+  for (const members of MEMBERS) {
+    for (const [name, member] of Object.entries(Object.getOwnPropertyDescriptors(members))) {
+      // An app may have been assigning to a name that Koa lacks all along.
+      const assignable = member.get && !(name in request);
+      addMissing(request, name, assignable ? { ...member, set: shadow(name) } : member);
+    }
+  }
+
+  for (const name of CONTEXT_PROPERTIES) addMissing(context, name, delegate(name));
+  addMissing(context, 'range', { value: range, writable: true });
+}
+
+function addMissing(target: object, name: string, member: PropertyDescriptor): void {
+  if (Object.hasOwn(target, name)) return;
+  Object.defineProperty(target, name, { ...member, configurable: true, enumerable: false });
+}
+
+/** A setter that does what the assignment would do without the getter. */
+function shadow(name: string): (this: object, value: unknown) => void {
+  const plain = { writable: true, enumerable: true, configurable: true };
+  return function (value) {
+    Object.defineProperty(this, name, { ...plain, value });
+  };
+}
+
+function delegate(
+  name: string,
+): PropertyDescriptor & ThisType<{ request?: Record<string, unknown> }> {
+  return {
+    get(): unknown {
+      return this.request?.[name];
+    },
+    set(value: unknown): void {
+      // Without a request, this is `app.context` being given a member of the app's own.
+      if (this.request) this.request[name] = value;
+      else shadow(name).call(this, value);
+    },
+  };
+}
+
+function range(this: Context, ...args: Parameters<Request['range']>): ReturnType<Request['range']> {
+  return this.request.range(...args);
+}

@@ -1,0 +1,80 @@
+import type { IncomingHttpHeaders } from 'node:http';
+import Negotiator from 'negotiator';
+import {
+  type Answer,
+  CHARSETS,
+  type Dimension,
+  ENCODINGS,
+  LANGUAGES,
+  MEDIA_TYPES,
+  negotiate,
+} from '../headers/negotiate';
+import { type ExtendedRequest, readHeader, SETTINGS } from './settings';
+
+/** Offers one by one, or in one array. */
+type Arguments = (string | readonly string[] | undefined)[];
+
+/** Stands in for the object of the `accepts` package, to which Koa's four methods delegate. */
+class Accept {
+  readonly #request: ExtendedRequest;
+
+  constructor(request: ExtendedRequest) {
+    this.#request = request;
+  }
+
+  get headers(): IncomingHttpHeaders {
+    return this.#request.req.headers;
+  }
+
+  get negotiator(): Negotiator {
+    return new Negotiator(this.#request.req);
+  }
+
+  types(...offers: Arguments): Answer {
+    return this.#answer(MEDIA_TYPES, 'Accept', 'accept', offers);
+  }
+
+  languages(...offers: Arguments): Answer {
+    return this.#answer(LANGUAGES, 'Accept-Language', 'accept-language', offers);
+  }
+
+  encodings(...offers: Arguments): Answer {
+    return this.#answer(ENCODINGS, 'Accept-Encoding', 'accept-encoding', offers);
+  }
+
+  charsets(...offers: Arguments): Answer {
+    return this.#answer(CHARSETS, 'Accept-Charset', 'accept-charset', offers);
+  }
+
+  #answer(dimension: Dimension, field: string, name: string, args: Arguments): Answer {
+    const request = this.#request;
+    const settings = request[SETTINGS];
+    if (settings.vary) request.response.vary(field);
+    const offers = Array.isArray(args[0]) ? args[0] : args[0] ? args : [];
+    return negotiate(dimension, readHeader(request, name), offers as string[], settings);
+  }
+}
+
+const ALIASES = {
+  type: 'types',
+  lang: 'languages',
+  langs: 'languages',
+  language: 'languages',
+  encoding: 'encodings',
+  charset: 'charsets',
+};
+for (const [alias, name] of Object.entries(ALIASES)) {
+  Reflect.set(Accept.prototype, alias, Reflect.get(Accept.prototype, name));
+}
+
+const ACCEPT = Symbol('accept');
+
+export const acceptMembers: ThisType<ExtendedRequest & { [ACCEPT]?: object }> = {
+  get accept(): object {
+    return (this[ACCEPT] ||= new Accept(this));
+  },
+
+  set accept(accept: object) {
+    this[ACCEPT] = accept;
+  },
+};

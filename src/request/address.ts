@@ -1,0 +1,96 @@
+import {
+  CLOUDFRONT,
+  type Format,
+  FORWARDED,
+  outermostParameter,
+  outermostValue,
+  PLAIN,
+  walk,
+} from '../headers/forwarding';
+import { peerOf } from './peer';
+import { type ExtendedRequest, readHeader, SETTINGS } from './settings';
+
+const MAX_HOPS = 64;
+const IP = Symbol('ip');
+
+/** `secure` and `hostname` are missing because Koa derives them from `protocol` and `host`. */
+export const addressMembers: ThisType<ExtendedRequest & { [IP]?: string }> = {
+  get peer(): string {
+    return peerOf(this).address;
+  },
+
+  get ips(): string[] {
+    return forwardedAddresses(this);
+  },
+
+  get ip(): string {
+    return (this[IP] ||= this.ips[0] ?? peerOf(this).address);
+  },
+
+  set ip(ip: string) {
+    this[IP] = ip;
+  },
+
+  get protocol(): string {
+    return askKoa(this, 'protocol', 'x-forwarded-proto', 'proto');
+  },
+
+  get host(): string {
+    return askKoa(this, 'host', 'x-forwarded-host', 'host');
+  },
+};
+
+function forwardedAddresses(request: ExtendedRequest): string[] {
+  if (!request.app.proxy) return [];
+  const name = request.app.proxyIpHeader.toLowerCase();
+  const header = readHeader(request, name);
+  if (!header) return [];
+  return walk(header, formatOf(name), peerOf(request), request[SETTINGS].trust, maxHops(request));
+}
+
+/** Runs Koa's own getter, showing it only as much of `header` as deserves belief. */
+function askKoa(
+  request: ExtendedRequest,
+  getter: string,
+  header: string,
+  parameter: string,
+): string {
+  const koaRequest = Object.getPrototypeOf(request.app.request) as object;
+  const sent = readHeader(request, header) ?? '';
+  const believed = request.app.proxy ? believedValue(request, sent, parameter) : sent;
+  const view = believed === sent ? request : withHeader(request, header, believed);
+  return Reflect.get(koaRequest, getter, view) as string;
+}
+
+function believedValue(request: ExtendedRequest, sent: string, parameter: string): string {
+  if (formatOf(request.app.proxyIpHeader.toLowerCase()) !== FORWARDED) {
+    return sent && request[SETTINGS].trust ? outermostValue(sent, trustedHops(request)) : sent;
+  }
+  const header = readHeader(request, 'forwarded') ?? '';
+  const value = outermostParameter(header, trustedHops(request), parameter);
+  // RFC 3986 §3.1: a scheme's case means nothing.
+  return parameter === 'proto' ? value.toLowerCase() : value;
+}
+
+/** How many entries of a forwarding header, from the right, trusted proxies wrote. */
+function trustedHops(request: ExtendedRequest): number {
+  const { trust } = request[SETTINGS];
+  if (!trust) return maxHops(request);
+  const { address, unix } = peerOf(request);
+  return trust(address, 0, unix) ? Math.max(forwardedAddresses(request).length, 1) : 0;
+}
+
+function withHeader(request: ExtendedRequest, name: string, value: string): object {
+  const get = (field: string): string =>
+    field.toLowerCase() === name ? value : request.get(field);
+  return Object.create(request, { get: { value: get } }) as object;
+}
+
+function formatOf(headerName: string): Format {
+  if (headerName === 'forwarded') return FORWARDED;
+  return headerName === 'cloudfront-viewer-address' ? CLOUDFRONT : PLAIN;
+}
+
+function maxHops({ app }: ExtendedRequest): number {
+  return app.maxIpsCount > 0 ? app.maxIpsCount : MAX_HOPS;
+}

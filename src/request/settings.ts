@@ -1,0 +1,27 @@
+import type { Context, Request } from 'koa';
+import type { Preferences } from '../headers/negotiate';
+import type { Trust } from '../headers/trust';
+
+/** An app's options, checked and ready for use. */
+export interface Settings extends Preferences {
+  readonly trust: Trust | undefined;
+  readonly vary: boolean;
+  /** In lower case. */
+  readonly idHeaders: readonly string[];
+  readonly idResponseHeader: string | undefined;
+  readonly generateId: (ctx: Context) => string;
+}
+
+/** The key of the settings on `app.request`, where each request inherits them. */
+export const SETTINGS = Symbol.for('koa-ambient.settings');
+
+/** What `this` is in the getters. */
+export interface ExtendedRequest extends Request {
+  [SETTINGS]: Settings;
+}
+
+/** A header by its lower-case name, as text whatever middleware assigned to it. */
+export function readHeader(request: Request, name: string): string | undefined {
+  const value = request.req.headers[name];
+  return typeof value === 'string' ? value : value?.toString();
+}

@@ -1,0 +1,187 @@
+import { once } from 'node:events';
+import { Readable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect } from 'chai';
+import DataLoader from 'dataloader';
+import { currentCtx, onEnd, perRequest, runInCtx, withState } from 'koa-ambient';
+import { connect, during, gate, rejection, send, serveWith, until } from '../support/http.mjs';
+
+/** A value like a pooled connection, and the log of what happens to it. */
+function connections() {
+  const log = [];
+  let made = 0;
+  const dispose = (client) => {
+    client.released = true;
+    log.push(`released ${client.id}`);
+  };
+  return { log, connection: perRequest(() => ({ id: ++made }), { dispose }) };
+}
+
+describe('perRequest()', () => {
+  it('creates on first use, once for each request', async () => {
+    const { log, connection } = connections();
+    await runInCtx({}, () => expect(connection.peek()).to.equal(undefined));
+    await runInCtx({}, () => expect(connection.get()).to.equal(connection.peek()));
+    await runInCtx({}, () => expect(connection.get()).to.equal(connection.get()));
+    expect(log).to.eql(['released 1', 'released 2']);
+    expect(connection.peek()).to.equal(undefined);
+  });
+
+  it('keeps a connection from a hang-up until the handler has finished', async () => {
+    const { log, connection } = connections();
+    const server = await serveWith(async (ctx) => {
+      connection.get();
+      client.destroy();
+      await once(ctx.res, 'close');
+      await sleep(20);
+      log.push(`used ${connection.get().id}`);
+    });
+    const client = connect(server);
+    await until(() => log.length > 1);
+    await sleep(20);
+    expect(log).to.eql(['used 1', 'released 1']);
+  });
+
+  it('keeps it for a streamed body, and for listeners of the close', async () => {
+    const { log, connection } = connections();
+    async function* rows() {
+      for (let n = 0; n < 3; n++) yield await sleep(5, connection.get().released ? 'x' : 'o');
+    }
+    const server = await serveWith((ctx) => {
+      ctx.res.on('close', () => log.push(`used ${connection.get().id}`));
+      ctx.body = Readable.from(rows());
+    });
+    expect((await send(server)).text).to.equal('ooo');
+    await until(() => log.length > 1);
+    expect(log).to.eql(['used 1', 'released 1']);
+  });
+
+  for (const usedBefore of [true, false]) {
+    it(`refuses work after the end, ${usedBefore ? 'used' : 'unused'} before`, async () => {
+      const { connection } = connections();
+      const plain = perRequest(() => 'no dispose');
+      const { late } = await during((ctx) => {
+        if (usedBefore) connection.get();
+        const late = once(ctx.res, 'close').then(() => {
+          expect([connection.peek(), plain.get()]).to.eql([undefined, 'no dispose']);
+          return connection.get();
+        });
+        return { late: rejection(late) };
+      });
+      expect(await late).to.have.property('code', 'ERR_CTX_ENDED');
+    });
+  }
+
+  it('serves a hook until the value is disposed of', async () => {
+    const { log, connection } = connections();
+    await runInCtx({}, () => {
+      onEnd(() => log.push(connection.peek()));
+      connection.get();
+      onEnd(() => log.push(`used ${connection.get().id}`));
+    });
+    expect(log).to.eql(['used 1', 'released 1', undefined]);
+  });
+
+  it('gives two tenants that load one id in one tick their own rows', async () => {
+    const loader = perRequest(
+      () => new DataLoader(async (ids) => ids.map((id) => `${currentCtx().path}/${id}`)),
+    );
+    const both = gate();
+    let arrived = 0;
+    const server = await serveWith(async (ctx) => {
+      if (++arrived === 2) both.open();
+      await both;
+      ctx.body = await loader.get().load(7);
+    });
+    const responses = await Promise.all(['/a', '/b'].map((path) => send(server, { path })));
+    expect(responses.map(({ text }) => text)).to.eql(['/a/7', '/b/7']);
+  });
+
+  it("creates from the request's own state", () =>
+    runInCtx({ state: { user: 'ann' } }, async () => {
+      const user = perRequest((ctx) => sleep(1).then(() => ctx.state.user));
+      expect(await withState({ user: 'bob' }, user.get)).to.equal('ann');
+    }));
+
+  it('shares one creation, and forgets a failed one', () =>
+    runInCtx({}, async (ctx) => {
+      let tries = 0;
+      const attempt = () => (++tries % 2 ? ctx.throw(503) : tries);
+      const later = perRequest(async () => attempt());
+      await Promise.all([rejection(later.get()), rejection(later.get())]);
+      expect(await Promise.all([later.get(), later.get()])).to.eql([2, 2]);
+      const atOnce = perRequest(attempt);
+      expect(atOnce.get).to.throw('Service Unavailable');
+      expect(atOnce.get()).to.equal(4);
+    }));
+
+  it('disposes of all that create made, and of nothing else', async () => {
+    const disposed = [];
+    let made = 0;
+    const create = () => (++made === 2 ? Promise.reject(new Error('failed')) : sleep(10, made));
+    const value = perRequest(create, { dispose: (...args) => disposed.push(args) });
+    await runInCtx({}, async () => {
+      await value.get();
+      value.reset();
+      await rejection(value.get());
+      value.get();
+      value.set('mine');
+      expect(value.get()).to.equal('mine');
+    });
+    const outcome = { error: undefined, aborted: false };
+    expect(disposed).to.eql([
+      [3, outcome],
+      [1, outcome],
+    ]);
+  });
+
+  for (const awaited of [true, false]) {
+    it(`disposes of a value before those it was made from, ${awaited ? 'made' : 'on its way'}`, async () => {
+      const { log, connection } = connections();
+      const begin = async () => sleep(10, connection.get());
+      const transaction = perRequest(begin, {
+        dispose: () => log.push(`rolled back ${connection.get().id}`),
+      });
+      await runInCtx({}, () => (awaited ? transaction.get() : void transaction.get()));
+      expect(log).to.eql(['rolled back 1', 'released 1']);
+    });
+  }
+
+  it('names a cycle, also between creations that began apart', () =>
+    runInCtx({}, async () => {
+      const self = perRequest(() => self.get());
+      expect(self.get).to.throw(/cycle.*Move/);
+      const a = perRequest(() => sleep(1).then(b.get));
+      const b = perRequest(() => sleep(2).then(a.get));
+      for (const error of await Promise.all([a.get(), b.get()].map(rejection))) {
+        expect(error.message).to.include('cycle');
+      }
+    }));
+
+  it('takes neither a shared value nor later use for a cycle', () =>
+    runInCtx({}, async () => {
+      const base = perRequest(() => sleep(1, 1));
+      const [left, right] = [perRequest(base.get), perRequest(base.get)];
+      const sum = perRequest(async () => (await left.get()) + (await right.get()));
+      const lazy = perRequest(() => ({ later: sleep(1).then(() => lazy.get()) }));
+      expect(await sum.get()).to.equal(2);
+      expect(await lazy.get().later).to.equal(lazy.get());
+    }));
+
+  it('needs set() where it has no create', () =>
+    runInCtx({}, () => {
+      const user = perRequest();
+      expect(user.get).to.throw('Call set() first');
+      user.set(undefined);
+      expect(user.get()).to.equal(undefined);
+    }));
+
+  it('names its misuse', () => {
+    expect(perRequest(() => 1).get)
+      .to.throw()
+      .with.property('code', 'ERR_NO_CTX');
+    expect(() => perRequest({})).to.throw(TypeError, 'create cannot be');
+    expect(() => perRequest(() => 1, { dispose: 1 })).to.throw(TypeError, 'dispose cannot be 1');
+    expect(() => perRequest(() => 1, { close() {} })).to.throw(TypeError, 'unknown option close');
+  });
+});

@@ -1,0 +1,126 @@
+import { PassThrough } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect } from 'chai';
+import Koa from 'koa';
+import { currentCtx, perTenant, tryCurrentCtx } from 'koa-ambient';
+import { afterTest, createApp, gate, rejection, send, serve, until } from '../support/http.mjs';
+
+const greet = (key) => (ctx) => (ctx.body = key);
+
+async function serveTenants({ bootstrap = greet, ...options } = {}) {
+  const log = [];
+  const tenants = perTenant({
+    key: async (ctx) => ctx.path.slice(1) || undefined,
+    bootstrap: (key) => log.push(`+${key}`) && bootstrap(key),
+    dispose: (_, key) => log.push(`-${key}`),
+    ...options,
+  });
+  const app = createApp()
+    .use(tenants)
+    .use((ctx) => (ctx.body = `${ctx.body ?? ''}next`));
+  const server = await serve(app);
+  return { app, log, tenants, get: (key) => send(server, { path: `/${key}` }) };
+}
+
+describe('perTenant()', () => {
+  it('runs an app, a middleware or a list, and passes on', async () => {
+    const mark = (ctx, next) => (ctx.body = `${ctx.body ?? ''}${currentCtx() === ctx} `) && next();
+    const built = { app: new Koa().use(mark), one: mark, list: [mark, new Koa().use(mark)] };
+    const { get } = await serveTenants({ bootstrap: (key) => built[key] });
+    const responses = await Promise.all(['app', 'one', 'list', ''].map(get));
+    expect(responses.map(({ text }) => text)).to.eql([
+      'true next',
+      'true next',
+      'true true next',
+      'next',
+    ]);
+  });
+
+  it('starts once for parallel requests, and starts and disposes detached', async () => {
+    const contexts = [];
+    const note = () => contexts.push(tryCurrentCtx());
+    const bootstrap = (key) => note() && sleep(20, greet(key));
+    const { get } = await serveTenants({ bootstrap, dispose: note, max: 1 });
+    await Promise.all(['a', 'a', 'a'].map(get));
+    await get('b');
+    await until(() => contexts.length > 2);
+    expect(contexts).to.eql([undefined, undefined, undefined]);
+  });
+
+  it('fails the request on a failed start, tries again, and drops no one for it', async () => {
+    const results = [() => greet('a'), () => JSON.parse('{'), () => ({}), () => greet('b')];
+    const { app, get, log } = await serveTenants({ bootstrap: () => results.shift()(), max: 1 });
+    const statuses = [];
+    for (const key of 'abbab') statuses.push((await get(key)).status);
+    expect(statuses).to.eql([200, 500, 500, 200, 200]);
+    expect(log).to.eql(['+a', '+b', '+b', '+b', '-a']);
+    expect(app.errors[1].message).to.include('Return a Koa app');
+  });
+
+  it('drops the least recently used', async () => {
+    const { get, log } = await serveTenants({ max: 2 });
+    for (const key of 'abaca') await get(key);
+    expect(log).to.eql(['+a', '+b', '+c', '-b']);
+  });
+
+  it('lets a dropped tenant finish its requests, and close() wait for them', async () => {
+    const body = new PassThrough();
+    const bootstrap = (key) => (ctx) => (ctx.body = key === 'a' ? body : key);
+    const { get, log, tenants } = await serveTenants({ bootstrap, max: 1 });
+    const slow = get('a');
+    await until(() => log.length > 0);
+    await get('b');
+    const closed = tenants.close();
+    await until(() => log.includes('-b'));
+    expect(log).to.eql(['+a', '+b', '-b']);
+    body.end('whole');
+    await closed;
+    expect([(await slow).text, log.at(-1)]).to.eql(['whole', '-a']);
+    expect((await get('a')).status).to.equal(503);
+  });
+
+  it('preloads, and closes a tenant that is still starting', async () => {
+    const started = gate();
+    const { get, log, tenants } = await serveTenants({
+      bootstrap: (key) => (key === 'b' ? started : greet(key)),
+    });
+    await tenants.preload(['a']);
+    await get('a');
+    const pending = [tenants.preload(new Set(['b'])), tenants.close()];
+    started.open(greet('b'));
+    await Promise.all(pending);
+    expect(log).to.have.members(['+a', '+b', '-a', '-b']);
+  });
+
+  it('reports a failed dispose to the app, or to the console before any request', async () => {
+    const error = new Error('boom');
+    const { app, get, tenants } = await serveTenants({
+      dispose: () => Promise.reject(error),
+      max: 1,
+    });
+    const printed = [];
+    const original = console.error;
+    console.error = (error) => printed.push(error);
+    afterTest(() => (console.error = original));
+    await tenants.preload(['a', 'b']);
+    await until(() => printed.length > 0);
+    await get('b');
+    await tenants.close();
+    expect([printed, app.errors]).to.eql([[error], [error]]);
+  });
+
+  it('names its misuse', async () => {
+    const options = { key: () => 'a', bootstrap: greet };
+    expect(() => perTenant({ ...options, max: 0 })).to.throw(
+      TypeError,
+      /max cannot be 0.*from 1 up/,
+    );
+    expect(() => perTenant({ ...options, key: 'host' })).to.throw(
+      TypeError,
+      "key cannot be 'host'",
+    );
+    expect((await rejection(perTenant(options).preload('a'))).message).to.include('Pass a list');
+    expect((await rejection(perTenant(options).preload([1]))).message).to.include('Give a string');
+    expect(await rejection(perTenant(options)({}))).to.have.property('code', 'ERR_NO_CTX');
+  });
+});

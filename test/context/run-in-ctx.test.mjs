@@ -1,0 +1,117 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect } from 'chai';
+import Koa from 'koa';
+import { currentCtx, onEnd, perRequest, runInCtx } from 'koa-ambient';
+import { createApp, during, rejection } from '../support/http.mjs';
+
+describe('runInCtx()', () => {
+  it('runs one function from a route, a timer and a test', async () => {
+    const whoAmI = () => currentCtx().state.user;
+    const asUser = (user) => runInCtx({ state: { user } }, whoAmI);
+    expect(await during((ctx) => (ctx.state.user = 'route') && whoAmI())).to.equal('route');
+    expect(await new Promise((resolve) => setTimeout(() => resolve(asUser('job'))))).to.equal(
+      'job',
+    );
+    expect(await asUser('test')).to.equal('test');
+  });
+
+  it('gives a real ctx', () =>
+    runInCtx({ headers: { 'Accept-Language': 'de' }, requestId: 'job-1' }, async (ctx) => {
+      ctx.set('X-A', 'b');
+      expect(ctx).to.equal(currentCtx());
+      expect([ctx.method, ctx.path, ctx.status, ctx.ip, ctx.protocol]).to.eql([
+        'GET',
+        '/',
+        404,
+        '',
+        'http',
+      ]);
+      expect([ctx.acceptsLanguages('en', 'de'), ctx.requestId]).to.eql(['de', 'job-1']);
+      expect([ctx.response.get('X-A'), ctx.signal.aborted]).to.eql(['b', false]);
+      expect(await ctx.req.toArray()).to.eql([]);
+      expect(() => ctx.throw(409))
+        .to.throw()
+        .with.property('status', 409);
+    }));
+
+  it('does not change a state that two jobs are given', async () => {
+    const state = { n: 0 };
+    const job = (ctx) => sleep(1).then(() => ++ctx.state.n);
+    expect(await Promise.all([runInCtx({ state }, job), runInCtx({ state }, job)])).to.eql([1, 1]);
+    expect(state).to.eql({ n: 0 });
+  });
+
+  it('inherits nothing from a request around it', () => {
+    const value = perRequest();
+    const handle = async (outer) => {
+      outer.state.user = 'ann';
+      value.set(1);
+      await runInCtx({}, (ctx) => {
+        expect([ctx.state, value.peek(), outer.app.currentContext]).to.eql([
+          {},
+          undefined,
+          undefined,
+        ]);
+        expect(ctx.requestId).to.not.equal(outer.requestId);
+      });
+      await runInCtx({ app: outer.app }, (ctx) => expect(ctx.app.currentContext).to.equal(ctx));
+      expect(currentCtx()).to.equal(outer);
+    };
+    return during(handle, { settings: { asyncLocalStorage: true } });
+  });
+
+  it('reads a real request, and leaves it as it was', async () => {
+    const headers = { 'x-forwarded-for': '203.0.113.7', 'x-request-id': 'upgrade' };
+    const { app, req } = await during((ctx) => ctx, { settings: { proxy: true }, headers });
+    const read = (ctx) => [ctx.ip, ctx.requestId];
+    expect(await runInCtx({ app, req, headers: { 'X-Request-Id': 'message' } }, read)).to.eql([
+      '203.0.113.7',
+      'message',
+    ]);
+    expect(await runInCtx({ app, req }, read)).to.eql(['203.0.113.7', 'upgrade']);
+  });
+
+  it('takes an app that was not extended, and leaves it so', async () => {
+    const app = new Koa();
+    app.context.db = 'db';
+    expect(await runInCtx({ app }, (ctx) => [ctx.db, ctx.xhr])).to.eql(['db', false]);
+    expect(app.request).to.not.have.property('xhr');
+  });
+
+  it('settles as fn does, after all clean-up', async () => {
+    const error = new Error('boom');
+    const controller = new AbortController();
+    const outcomes = [];
+    const job = runInCtx({ signal: controller.signal }, (ctx) => {
+      onEnd(() => onEnd((outcome) => sleep(5).then(() => outcomes.push(outcome))));
+      controller.abort(error);
+      ctx.signal.throwIfAborted();
+    });
+    expect(await rejection(job)).to.equal(error);
+    expect(outcomes).to.eql([{ error, aborted: true }]);
+  });
+
+  it('reports a failed hook to the app, with or without a listener', async () => {
+    const error = new Error('boom');
+    const job = () => onEnd(() => Promise.reject(error)) ?? 'result';
+    const app = createApp();
+    const unheard = Object.assign(new Koa(), { onerror: (error) => app.errors.push(error) });
+    expect([await runInCtx({ app }, job), await runInCtx({ app: unheard }, job)]).to.eql([
+      'result',
+      'result',
+    ]);
+    expect(app.errors).to.eql([error, error]);
+  });
+
+  it('names its misuse', async () => {
+    for (const [init, message] of [
+      [() => {}, 'init cannot be'],
+      [{ user: 'ann' }, 'unknown option user'],
+      [{ app: {} }, 'Pass a Koa app'],
+      [{ state: 'ann' }, "state cannot be 'ann'"],
+      [{ requestId: 1 }, 'requestId cannot be 1'],
+    ]) {
+      expect((await rejection(runInCtx(init, () => {}))).message).to.include(message);
+    }
+  });
+});

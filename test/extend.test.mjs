@@ -1,0 +1,148 @@
+import { setImmediate as tick } from 'node:timers/promises';
+import { inspect } from 'node:util';
+import { expect } from 'chai';
+import Koa from 'koa';
+import { currentCtx, extend, onEnd, tryCurrentCtx } from 'koa-ambient';
+import request from 'supertest';
+import { afterTest, contextOf, createApp, during, gate, send, serve } from './support/http.mjs';
+
+describe('extend()', () => {
+  it('returns the app, and works on one that already listens', async () => {
+    const app = new Koa().use((ctx) => (ctx.body = [tryCurrentCtx() === ctx, ctx.xhr]));
+    const server = await serve(app);
+    expect((await send(server)).text).to.equal('[false,null]');
+    expect(extend(app)).to.equal(app);
+    expect((await send(server)).text).to.equal('[true,false]');
+  });
+
+  it("leaves other apps and Koa's prototypes alone", () => {
+    const other = new Koa();
+    const prototypes = [other, other.request, other.context, other.response].map(
+      Object.getPrototypeOf,
+    );
+    const before = prototypes.map(Object.getOwnPropertyDescriptors);
+    extend(new Koa());
+    expect(prototypes.map(Object.getOwnPropertyDescriptors)).to.eql(before);
+    expect(contextOf(other, { 'content-type': 'A/B' }).request.type).to.equal('A/B');
+  });
+
+  it("keeps ctx.type and ctx.attachment() the response's", async () => {
+    const app = createApp().use((ctx) => {
+      ctx.attachment('a.csv');
+      ctx.body = ctx.type;
+    });
+    await request(app.callback()).post('/').type('json').expect(200, 'text/csv');
+  });
+
+  it('installs once, and lays later options over earlier ones', async () => {
+    const requestId = { header: 'X-In', responseHeader: 'X-Out' };
+    const app = createApp({ proxy: true }, { trustProxy: '10.0.0.1', requestId });
+    const { handleRequest } = app;
+    extend(app, { vary: true, trustProxy: undefined, requestId: { header: 'X-Other' } });
+    expect(() => extend(app, { vary: false, cache: 1 })).to.throw(TypeError);
+    expect(app.handleRequest).to.equal(handleRequest);
+
+    app.use((ctx) => (ctx.body = ctx.accepts('text') && ctx.ip));
+    await request(await serve(app))
+      .get('/')
+      .set({ 'X-Other': 'id', 'X-Forwarded-For': '203.0.113.7' })
+      .expect('Vary', 'Accept')
+      .expect('X-Out', 'id')
+      .expect('127.0.0.1');
+  });
+
+  it('lets each member that Koa lacks be assigned, for one request', async () => {
+    const shared = ['xhr', 'range', 'requestId', 'startedAt', 'signal'];
+    const app = createApp();
+    for (const name of [...shared, 'peer', 'contentType', 'attachment']) {
+      const ctx = contextOf(app, {});
+      ctx.request[name] = 'mine';
+      expect(ctx.request[name], name).to.equal('mine');
+      expect(contextOf(app, {}).request[name], name).to.not.equal('mine');
+    }
+    for (const name of shared) {
+      expect(await during((ctx) => (ctx[name] = 'mine') && ctx[name]), name).to.equal('mine');
+    }
+  });
+
+  it('keeps members that the app defined, before or after', () => {
+    const app = new Koa();
+    app.context.xhr = 'before';
+    Object.defineProperty(app.request, 'ip', { get: () => 'own' });
+    extend(app);
+    app.context.signal ??= 'after';
+    const { xhr, ip, signal } = contextOf(app, {});
+    expect([xhr, ip, signal]).to.eql(['before', 'own', 'after']);
+  });
+
+  it('does not change how a ctx prints', async () => {
+    const print = (app) => inspect(contextOf(app, { host: 'a' }).request);
+    expect(print(createApp())).to.equal(print(new Koa()));
+  });
+
+  it('works with a subclass that handles the promise in its own way', async () => {
+    const seen = gate();
+    class Custom extends Koa {
+      handleRequest(ctx, middleware) {
+        const recover = (error) => (ctx.body = error.message);
+        const run = (ctx) =>
+          ctx.path === '/' ? middleware(ctx).catch(recover) : middleware(ctx).finally(() => {});
+        return super.handleRequest(ctx, run);
+      }
+    }
+    const app = extend(new Custom()).use((ctx) => {
+      onEnd(() => seen.open(currentCtx().status));
+      if (ctx.path === '/') throw new Error('recovered');
+    });
+    await request(app.callback()).get('/').expect(200, 'recovered');
+    expect(await seen).to.equal(200);
+    await request(app.callback()).get('/other').expect(404);
+  });
+
+  it('warns once, at the first request, of trustProxy without app.proxy', async () => {
+    const warnings = [];
+    const listeners = process.listeners('warning');
+    process.removeAllListeners('warning').on('warning', ({ message }) => warnings.push(message));
+    afterTest(() => {
+      process.removeAllListeners('warning');
+      for (const listener of listeners) process.on('warning', listener);
+    });
+
+    const server = await serve(createApp({}, { trustProxy: 'loopback' }));
+    await tick();
+    expect(warnings).to.eql([]);
+    await send(server);
+    await send(server);
+    expect(warnings).to.have.length(1);
+    expect(warnings[0]).to.include('app.proxy is off');
+  });
+
+  for (const [options, message] of [
+    [null, /options cannot be null\. Pass an object/],
+    [{ trustproxy: 'loopback' }, /unknown option trustproxy \('loopback'\).*trustProxy/],
+    [{ trustProxy: 1 }, /trustProxy cannot be 1\..*maxIpsCount/],
+    [{ trustProxy: '1' }, /trustProxy cannot be '1'\..*maxIpsCount/],
+    [{ trustProxy: true }, /trustProxy cannot be true\..*app\.proxy/],
+    [{ trustProxy: async () => false }, /trustProxy cannot be .*Return a boolean/],
+    ...['', 'lo', 'constructor', '10.1', '010.0.0.1', '10.0.0.0/', '10.0.0.0/33', '10.0.0.0/8/8']
+      .concat('10.0.0.0/255.0.255.0', '::1/129', '::1/255.0.0.0', '::ffff:10.0.0.0/8')
+      .map((range) => [{ trustProxy: ['unix', range] }, `trustProxy cannot be '${range}'. Name`]),
+    [{ preferredEncodings: 'br' }, /preferredEncodings cannot be 'br'\. Pass a list/],
+    [{ preferredEncodings: ['br, gzip'] }, /preferredEncodings cannot be/],
+    [{ vary: 'yes' }, /vary cannot be 'yes'\. Pass true or false/],
+    [{ cache: 0 }, /cache cannot be 0/],
+    [{ requestId: 'X-Id' }, /requestId cannot be 'X-Id'/],
+    [{ requestId: { name: 'X-Id' } }, /unknown option name .* in requestId/],
+    [{ requestId: { header: 'X Id' } }, /requestId\.header cannot be 'X Id'/],
+    [{ requestId: { responseHeader: 'X:' } }, /requestId\.responseHeader cannot be 'X:'/],
+    [{ requestId: { generate: 'uuid' } }, /requestId\.generate cannot be 'uuid'\. Pass a function/],
+  ]) {
+    it(`refuses ${inspect(options)}`, () => {
+      expect(() => extend(new Koa(), options)).to.throw(TypeError, message);
+    });
+  }
+
+  it('refuses what is no app', () => {
+    for (const app of [Koa, undefined]) expect(() => extend(app)).to.throw(TypeError, 'new Koa()');
+  });
+});

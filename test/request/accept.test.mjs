@@ -1,0 +1,152 @@
+import { expect } from 'chai';
+import Koa from 'koa';
+import request from 'supertest';
+import { contextOf, createApp, during } from '../support/http.mjs';
+
+/** Asks three times, so that the first, the remembered and the uncached answer are all seen. */
+function answers(method, name, cases) {
+  describe(`ctx.${method}()`, () => {
+    for (const [header, offers, expected, options] of cases) {
+      it(`gives ${expected} for ${JSON.stringify(offers)} under ${header}`, async () => {
+        const headers = header === undefined ? {} : { [name]: header };
+        for (const cache of [true, true, false]) {
+          const ask = (ctx) => ctx[method](...offers);
+          expect(await during(ask, { headers, options: { ...options, cache } })).to.eql(expected);
+        }
+      });
+    }
+  });
+}
+
+answers('accepts', 'accept', [
+  [undefined, ['html', 'json'], 'html'],
+  [undefined, ['no-such-extension'], 'no-such-extension'],
+  [undefined, [], ['*/*']],
+  ['', ['json'], 'json'],
+  ['', [], ['*/*']],
+  ['*', ['json'], 'json'],
+  ['image/gif, *; q=.2', ['json', 'gif'], 'gif'],
+  ['image/gif, *; q=.2', [], ['image/gif', '*/*']],
+  ['*/*', ['no-such-extension', 'json'], 'json'],
+  ['text/html', ['png'], false],
+  ['text/html', [['json', 'html']], 'html'],
+  ['text/html', [[]], ['text/html']],
+  ['text/html', [undefined], ['text/html']],
+  ['text/html;p="\\"", application/json', ['json'], 'json'],
+  ['text/html;p="a, *"', ['json'], false],
+  ['application/json;q=0, */*', ['json', 'html'], 'html'],
+  ['text/*;q=.5, application/json', ['html, json'], 'json'],
+  ['text/html;p="a,b"', ['json, text/html;p="a,b"'], 'text/html;p="a,b"'],
+  ['application/json; charset=utf-8', ['json'], 'json'],
+  ['application/json;CHARSET="UTF-8";q=0.5', ['json'], 'json'],
+  ['application/json;charset=utf-8;q=0, */*', ['json'], false],
+  ['application/json;charset=latin1', ['json'], false],
+  ['application/json;charset=utf-8;v=2', ['json'], false],
+  ['text/html, application/json;charset=utf-8', ['json', 'html'], 'html'],
+  ['text/html;charset=utf-8', ['text/html;charset=latin1'], false],
+  ['text/html;charset=utf-8', ['text/html;charset=latin1', 'html'], 'html'],
+  ['text/html;charset=utf-8', ['text/html; charset=UTF-8'], 'text/html; charset=UTF-8'],
+]);
+
+answers('acceptsLanguages', 'accept-language', [
+  [undefined, ['de-CH', 'en'], 'de-CH'],
+  ['', ['de', 'en'], 'de'],
+  ['', [], ['*']],
+  ['*', [''], ['*']],
+  ['*', [['']], false],
+  ['fr; q=0', ['fr'], false],
+  ['en_US', ['de', 'en'], 'en'],
+  ['en-us', ['en_GB', 'en_US'], 'en_US'],
+  ['en_US, de;q=0.5', [], ['en-US', 'de']],
+  ['de', ['en, de'], 'de'],
+  ['en', ['eng'], false],
+  ['en-US', ['en-GB'], false],
+  ['zh-Hant', ['en', 'zh-Hant-TW'], 'zh-Hant-TW'],
+  ['zh-Hant', ['zh', 'zh-Hant-TW'], 'zh-Hant-TW'],
+  ['zh', ['zh-Hant-TW', 'zh-Hant'], 'zh-Hant'],
+  ['zh-Hant-TW', ['zh', 'zh-Hant'], 'zh-Hant'],
+  ['zh-Hant-TW, en;q=0.5', ['en', 'zh-Hans', 'zh-Hant'], 'zh-Hant'],
+  ['zh-Hant-TW, en-US', ['en', 'zh'], 'zh'],
+  ['zh, zh-Hant;q=0', ['zh-Hant-TW', 'zh-Hans-CN'], 'zh-Hans-CN'],
+]);
+
+const brotliFirst = { preferredEncodings: ['br', 'gzip'] };
+answers('acceptsEncodings', 'accept-encoding', [
+  [undefined, ['gzip', 'identity'], 'identity'],
+  ['', ['gzip'], false],
+  ['identity;q=0', ['identity'], false],
+  ['gzip, deflate, br', ['gzip', 'br'], 'gzip'],
+  ['gzip, deflate, br', ['gzip', 'br'], 'br', brotliFirst],
+  ['gzip, br;q=0.9', ['gzip', 'br'], 'gzip', brotliFirst],
+  ['gzip, br', [], ['br', 'gzip', 'identity'], brotliFirst],
+]);
+
+answers('acceptsCharsets', 'accept-charset', [
+  [undefined, ['utf-8'], 'utf-8'],
+  ['', ['utf-8'], false],
+  ['utf-8;q=0.5, latin1', ['utf-8', 'latin1'], 'latin1'],
+  ['utf-8;q=0.5, latin1', [], ['latin1', 'utf-8']],
+]);
+
+describe('ctx.accept', () => {
+  const headers = {
+    accept: 'text/html',
+    'accept-language': 'de',
+    'accept-encoding': 'br',
+    'accept-charset': 'utf-8',
+  };
+
+  it("has each method of Koa's object, with the same answers", () => {
+    const koa = contextOf(new Koa(), headers).accept;
+    const ours = contextOf(createApp(), headers).accept;
+    const methods = Object.keys(Object.getPrototypeOf(koa));
+    expect(methods).to.have.length(10);
+    for (const method of methods) expect(ours[method](), method).to.eql(koa[method]());
+    expect(ours.headers).to.equal(headers);
+    expect(ours.negotiator.mediaType()).to.equal('text/html');
+  });
+
+  it('redirects the four methods when assigned', () => {
+    const ctx = contextOf(createApp(), {});
+    ctx.accept = contextOf(new Koa(), headers).accept;
+    const lists = [
+      ctx.accepts(),
+      ctx.acceptsLanguages(),
+      ctx.acceptsEncodings(),
+      ctx.acceptsCharsets(),
+    ];
+    expect(lists.map(([first]) => first)).to.eql(Object.values(headers));
+  });
+
+  it('follows a header that middleware rewrote', () => {
+    const ctx = contextOf(createApp(), { ...headers });
+    expect(ctx.accepts('json', 'html')).to.equal('html');
+    ctx.headers.accept = 'application/json';
+    expect(ctx.accepts('json', 'html')).to.equal('json');
+    ctx.request.header = { accept: ['image/png', 'text/html'] };
+    expect(ctx.accepts('json', 'html')).to.equal('html');
+  });
+
+  it('shares no array with a caller', () => {
+    const ctx = contextOf(createApp(), headers);
+    const offers = ['json', 'html'];
+    ctx.accepts().push('changed');
+    ctx.accepts().push('changed');
+    expect(ctx.accepts()).to.eql(['text/html']);
+    expect(ctx.accepts(offers)).to.equal('html');
+    offers.pop();
+    expect(ctx.accepts(offers)).to.equal(false);
+  });
+
+  it('adds to Vary only with the option', async () => {
+    const negotiate = (ctx) => {
+      ctx.vary('Origin');
+      ctx.body = [ctx.accepts('json'), ctx.accepts('html'), ctx.acceptsLanguages('en')];
+      ctx.body.push(ctx.acceptsEncodings(), ctx.accept.charset());
+    };
+    await request(createApp().use(negotiate).callback()).get('/').expect('Vary', 'Origin');
+    await request(createApp({}, { vary: true }).use(negotiate).callback())
+      .get('/')
+      .expect('Vary', 'Origin, Accept, Accept-Language, Accept-Encoding, Accept-Charset');
+  });
+});

@@ -1,0 +1,97 @@
+import { expect } from 'chai';
+import { contextOf, createApp, during } from '../support/http.mjs';
+
+const read = (header) =>
+  during((ctx) => ctx.request.attachment, { headers: { 'content-disposition': header } });
+const rawUtf8 = (text) => Buffer.from(text).toString('latin1');
+
+describe('request.attachment', () => {
+  for (const [parameters, filename] of [
+    [`filename="EUR.txt"; filename*=UTF-8'en'%E2%82%AC%20list.txt`, '€ list.txt'],
+    [`FILENAME*="utf-8''%e2%82%ac.txt"; filename=EUR.txt`, '€.txt'],
+    [`filename*=UTF-8''%E4%20list.pdf`, '\ufffd list.pdf'],
+    [`filename*=UTF-8''%E4.pdf; filename=a.pdf`, 'a.pdf'],
+    [`filename*=UTF-8''100%.pdf; filename=a.pdf`, 'a.pdf'],
+    [`filename*=UTF-8''100%.pdf`, '100%.pdf'],
+    [`filename*=UTF-8''; filename=a.pdf`, 'a.pdf'],
+    [`filename*=UTF-8''${rawUtf8('é')}%20.pdf`, 'é .pdf'],
+    [`filename="a.png"; filename*=x-none''b.png`, 'a.png'],
+    [`filename*=x-none''b.png`, undefined],
+    [`filename*=b.png`, undefined],
+    [`filename*=Shift_JIS''%93%FA%96%7B.txt`, '日本.txt'],
+    [`filename*=ISO-8859-1''%A3.txt`, '£.txt'],
+    [`filename*=UTF-8''%EF%BB%BFa.txt`, 'a.txt'],
+    [`filename="${rawUtf8('résumé.pdf')}"`, 'résumé.pdf'],
+    [`filename=${rawUtf8('voilà')}`, 'voilà'],
+    ['filename="r\xe9sum\xe9.pdf"', 'résumé.pdf'],
+    ['filename="50%20off.txt"', '50%20off.txt'],
+    ['filename=my report (1).pdf;', 'my report (1).pdf'],
+    ['filename="a \\"b\\".txt"', 'a _b_.txt'],
+    ['filename="a "b".txt"', 'a _b_.txt'],
+    ['name="open; filename="a.txt"', 'a.txt'],
+    ['filename="a.txt", attachment; filename="b.txt"', 'a.txt'],
+    ['filename="../../notes/a.txt"', 'a.txt'],
+    ['filename="C:\\Users\\sam\\b.txt"', 'b.txt'],
+    ['filename="C:\\\\Users\\\\b.txt"', 'b.txt'],
+    ['filename="..\\..\\b.txt"', 'b.txt'],
+    ['filename=".."', undefined],
+    ['filename="nul.txt"', '_nul.txt'],
+    ['filename=""', undefined],
+    ['size=3', undefined],
+  ]) {
+    it(`finds ${filename} in ${parameters}`, async () => {
+      expect((await read(`attachment; ${parameters}`)).filename).to.equal(filename);
+    });
+  }
+
+  for (const [what, name, safe] of [
+    ['a folder', 'notes/', undefined],
+    ['a hidden file', '.env', '.env'],
+    ['control characters', 'a\0\r\n\x7f\x85.txt', 'a.txt'],
+    ['dots around a control character', '.\0.', undefined],
+    ['direction marks', 'a\u202etxt\u2066\u200f\u061c.exe', 'atxt.exe'],
+    ['reserved characters', 'C:<>"|?*', 'C_______'],
+    ['spaces and dots', ' \u3000a.txt. . ', 'a.txt'],
+    ['a device with spaces', 'CON .tar.gz', '_CON .tar.gz'],
+    ['a device with a raised digit', 'lpt¹', '_lpt¹'],
+    ['the start of a device', 'console.log', 'console.log'],
+    ['decomposed letters', 'e\u0301.txt', 'é.txt'],
+    ['a joined emoji', '👩‍💻.png', '👩‍💻.png'],
+    ['a long name', `${'a'.repeat(2000)}.txt`, `${'a'.repeat(251)}.txt`],
+    ['a long name of emoji', `${'😀'.repeat(99)}.txt`, `${'😀'.repeat(62)}.txt`],
+    ['a name that fits once composed', 'e\u0301'.repeat(120), 'é'.repeat(120)],
+    ['a long extension', `a.${'b'.repeat(300)}`, `a.${'b'.repeat(253)}`],
+    ['a cut that leaves a device', `nul${' '.repeat(300)}x`, '_nul'],
+    ['a device at full length', `nul.${'a'.repeat(247)}.txt`, `_nul.${'a'.repeat(246)}.txt`],
+  ]) {
+    it(`makes ${what} safe, and leaves the parameter as sent`, async () => {
+      const { filename, parameters } = await read(
+        `inline; filename*=UTF-8''${encodeURIComponent(name)}`,
+      );
+      expect([filename, parameters]).to.eql([safe, { filename: name }]);
+    });
+  }
+
+  it('drops a byte-order mark on every path', async () => {
+    const bom = rawUtf8('\ufeff');
+    for (const value of [`=${bom}${rawUtf8('é')}`, `=${bom}\xe9`, `*=utf-16le''%FF%FE%E9%00`]) {
+      expect((await read(`inline; filename${value}`)).parameters.filename).to.equal('é');
+    }
+  });
+
+  it('gives the type in lower case, and attachment for none', async () => {
+    expect((await read('Form-Data; Name=a')).type).to.equal('form-data');
+    expect(await read('filename="a;b.txt"')).to.eql({
+      type: 'attachment',
+      filename: 'a;b.txt',
+      parameters: { filename: 'a;b.txt' },
+    });
+  });
+
+  it('is undefined without the header, and follows one that middleware sets', () => {
+    const { request } = contextOf(createApp(), {});
+    expect(request.attachment).to.equal(undefined);
+    request.headers['content-disposition'] = 'inline; filename="日本.txt"';
+    expect(request.attachment.filename).to.equal('日本.txt');
+  });
+});

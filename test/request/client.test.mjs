@@ -1,0 +1,34 @@
+import { expect } from 'chai';
+import { during } from '../support/http.mjs';
+
+describe('ctx.xhr', () => {
+  it('matches XMLHttpRequest in any case', async () => {
+    const read = (value) =>
+      during((ctx) => ctx.xhr, { headers: value && { 'x-requested-with': value } });
+    expect(await read('xmlHTTPrequest')).to.equal(true);
+    expect(await read('com.example.app')).to.equal(false);
+    expect(await read()).to.equal(false);
+  });
+});
+
+describe('ctx.range()', () => {
+  for (const [range, options, expected] of [
+    [undefined, undefined, undefined],
+    [
+      'bytes=0-4,-2',
+      undefined,
+      [
+        { start: 0, end: 4 },
+        { start: 8, end: 9 },
+      ],
+    ],
+    ['bytes=0-4,3-', { combine: true }, [{ start: 0, end: 9 }]],
+    ['bytes=20-', undefined, -1],
+    ['bytes', undefined, -2],
+  ]) {
+    it(`reads ${range}`, async () => {
+      const headers = range && { range };
+      expect(await during((ctx) => ctx.range(10, options), { headers })).to.eql(expected);
+    });
+  }
+});

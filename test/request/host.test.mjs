@@ -1,0 +1,67 @@
+import { expect } from 'chai';
+import Koa from 'koa';
+import { contextOf, createApp, during } from '../support/http.mjs';
+
+const trusted = { trustProxy: '10.0.0.0/8' };
+const oneHop = { 'x-forwarded-for': '203.0.113.7' };
+const twoHops = { 'x-forwarded-for': '198.51.100.9, 203.0.113.7, 10.0.0.2' };
+const claim = (proto, host) => ({ 'x-forwarded-proto': proto, 'x-forwarded-host': host });
+const rfc7239 = { settings: { proxy: true, proxyIpHeader: 'Forwarded' } };
+
+describe('ctx.protocol and ctx.host', () => {
+  const cases = {
+    'the switch off': ['http://app', claim('https', 'a'), { settings: {}, options: {} }],
+    'no trustProxy': ['https://a', claim('https, http', 'a, b'), { options: {} }],
+    'a direct client': ['http://app', claim('https', 'a'), { peer: '203.0.113.7' }],
+    'a proxy that names no client': ['https://b', claim('http, https', 'a, b')],
+    'a client that prepends': ['http://b', { ...oneHop, ...claim('https, http', 'a, b') }],
+    'two proxies': ['https://b', { ...twoHops, ...claim('ftp, https, http', 'a, b, c') }],
+    'fewer values than hops': ['https://a', { ...twoHops, ...claim('https', 'a') }],
+    Forwarded: ['https://a:81', { forwarded: 'for=203.0.113.7;proto=HTTPS;host="a:81"' }, rfc7239],
+    'Forwarded, which ignores X-Forwarded-*': ['http://app', claim('https', 'a'), rfc7239],
+    'Forwarded from a direct client': [
+      'http://app',
+      { forwarded: 'for=10.0.0.9;proto=https;host=a' },
+      { ...rfc7239, peer: '203.0.113.7' },
+    ],
+    "Forwarded, where only the client's element has them": [
+      'http://app',
+      { forwarded: 'proto=https;host=a, for=203.0.113.7, for=10.0.0.2;proto=http' },
+      rfc7239,
+    ],
+    'Forwarded without trustProxy': [
+      'https://a',
+      { forwarded: 'for=_x;proto=https;host=a, for=10.0.0.2;proto=http;host=b' },
+      { ...rfc7239, options: {} },
+    ],
+  };
+
+  for (const [name, [expected, headers, setup]] of Object.entries(cases)) {
+    it(`give ${expected} for ${name}`, async () => {
+      const seen = await during(
+        (ctx) => [`${ctx.protocol}://${ctx.host}`, ctx.secure, ctx.hostname],
+        {
+          settings: { proxy: true },
+          options: trusted,
+          headers: { host: 'app', ...headers },
+          ...setup,
+        },
+      );
+      expect(seen).to.eql([expected, expected.startsWith('https'), new URL(expected).hostname]);
+    });
+  }
+
+  it('leave all else to the installed Koa', () => {
+    const read = (app, headers) => {
+      const ctx = contextOf(app, { ':authority': 'h2.example', ...headers });
+      Object.assign(ctx.req, { httpVersionMajor: 2, socket: { ...ctx.socket, encrypted: true } });
+      return [ctx.protocol, ctx.host, ctx.hostname, ctx.href];
+    };
+    for (const host of ['user@shop.example', '[::1]:81', '']) {
+      const sent = claim('http', host && `other, ${host}`);
+      expect(read(createApp({ proxy: true }, trusted), sent)).to.eql(
+        read(new Koa({ proxy: true }), claim('http', host)),
+      );
+    }
+  });
+});

@@ -1,0 +1,71 @@
+import { expect } from 'chai';
+import request from 'supertest';
+import { createApp, during } from '../support/http.mjs';
+
+const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/;
+const idOf = (headers, requestId) =>
+  during((ctx) => ctx.requestId, { headers, options: { requestId } });
+
+describe('ctx.requestId', () => {
+  it('takes a safe id from the header', async () => {
+    for (const id of ['Root=1-5f;a|b:c+d/e@f_g.h', 'x'.repeat(200)]) {
+      expect(await idOf({ 'x-request-id': id })).to.equal(id);
+    }
+  });
+
+  it('makes a UUID in place of any other', async () => {
+    for (const id of ['', 'a b', 'a,b', '"a"', '<a>', 'é', 'x'.repeat(201)]) {
+      expect(await idOf({ 'x-request-id': id })).to.match(UUID);
+    }
+  });
+
+  it('takes the first configured header that holds one', async () => {
+    const headers = { 'x-request-id': 'r', a: 'not safe', b: 'b', c: 'c' };
+    expect(await idOf(headers, { header: ['A', 'B', 'C'] })).to.equal('b');
+    expect(await idOf(headers, { header: false })).to.match(UUID);
+  });
+
+  it('generates once, and only when asked', async () => {
+    let made = 0;
+    const options = { requestId: { generate: (ctx) => `${ctx.method}-${++made}` } };
+    await during(() => {}, { options });
+    const ids = await during((ctx) => [ctx.requestId, ctx.request.requestId], { options });
+    expect(ids).to.eql(['GET-1', 'GET-1']);
+  });
+
+  describe('responseHeader', () => {
+    const get = (middleware, responseHeader = 'X-Id') =>
+      request(createApp({}, { requestId: { responseHeader } }).use(middleware).callback())
+        .get('/')
+        .set('X-Request-Id', 'abc');
+
+    it('is on a 404, a thrown 409 and a 500', async () => {
+      await get(() => {})
+        .expect(404)
+        .expect('X-Id', 'abc');
+      await get((ctx) => ctx.throw(409))
+        .expect(409)
+        .expect('X-Id', 'abc');
+      await get(() => Promise.reject(new Error('boom')))
+        .expect(500)
+        .expect('X-Id', 'abc');
+    });
+
+    it('is X-Request-Id for true, and absent for false', async () => {
+      await get(() => {}, true).expect('X-Request-Id', 'abc');
+      expect((await get(() => {}, false)).headers).to.not.have.property('x-request-id');
+    });
+
+    it('gives way to what the app assigned or set', async () => {
+      await get((ctx) => (ctx.requestId = 'mine')).expect('X-Id', 'mine');
+      await get((ctx) => ctx.set('X-Id', 'set')).expect('X-Id', 'set');
+    });
+
+    it('leaves out an assigned id that no header can hold', async () => {
+      for (const id of ['a\r\nSet-Cookie: x', undefined]) {
+        const { headers } = await get((ctx) => (ctx.requestId = id)).expect(404);
+        expect(headers).to.not.have.any.keys('x-id', 'set-cookie');
+      }
+    });
+  });
+});

@@ -1,0 +1,218 @@
+import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import http from 'node:http';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { expect } from 'chai';
+import {
+  afterTest,
+  connect,
+  contextOf,
+  createApp,
+  during,
+  gate,
+  listen,
+  send,
+  serve,
+  serveWith,
+} from '../support/http.mjs';
+
+const CLIENT = '203.0.113.7';
+const OTHER = '198.51.100.9';
+
+function walk(header, { trustProxy, peer, proxyIpHeader = 'X-Forwarded-For', ...settings } = {}) {
+  return during((ctx) => ({ ip: ctx.ip, ips: ctx.ips }), {
+    settings: { proxy: true, proxyIpHeader, ...settings },
+    options: { trustProxy },
+    headers: { [proxyIpHeader]: header },
+    peer,
+  });
+}
+
+function walks(cases, shared) {
+  for (const [header, ips, setup] of cases) {
+    it(`takes [${ips}] from ${header} ${JSON.stringify(setup) ?? ''}`, async () => {
+      const ip = ips[0] ?? setup?.peer ?? '10.0.0.1';
+      expect(await walk(header, { ...shared, ...setup })).to.eql({ ip, ips });
+    });
+  }
+}
+
+describe('ctx.ip and ctx.ips', () => {
+  describe('without trustProxy', () => {
+    walks([
+      [CLIENT, [], { proxy: false }],
+      [`${OTHER}, ${CLIENT}`, [OTHER, CLIENT]],
+      [`${OTHER}, ${CLIENT}`, [CLIENT], { maxIpsCount: 1 }],
+      [`,${OTHER},\t, ,${CLIENT},`, [OTHER, CLIENT]],
+      [`"${CLIENT}:80"`, [CLIENT]],
+      ['[2001:DB8:0::7]:443, [::1]', ['2001:db8::7', '::1']],
+      ['2001:0db8:0:0:1:0:0:1, 2001:db8::7:4433', ['2001:db8::1:0:0:1', '2001:db8::7:4433']],
+      ['1:2:3:4:5:6:7::', ['1:2:3:4:5:6:7:0']],
+      ['fe80::1%eth0.5, [fe80::2%25en0]:80', ['fe80::1', 'fe80::2']],
+      [`::FFFF:${CLIENT}, ::ffff:cb00:7107, ::ffff:${CLIENT}:80`, [CLIENT, CLIENT, CLIENT]],
+      ['::10.0.0.1', ['::a00:1']],
+      ...['unknown', '010.0.0.1', '0x7f.0.0.1', '127.1', '2130706433', '1.2.3.256', '1.2.3.4.5']
+        .concat(
+          '1.2..4',
+          '1.2.3.4:x',
+          '1.2.3.4%eth0',
+          '::ffff:01.2.3.4',
+          '1:2:3:4:5:6:7:8:9',
+          '[::1',
+          '"',
+        )
+        .map((text) => [`${OTHER}, ${text}`, []]),
+    ]);
+
+    it('takes at most 64 entries', async () => {
+      expect((await walk(`${CLIENT},`.repeat(100))).ips).to.have.length(64);
+      expect((await walk(`${CLIENT},`.repeat(100), { maxIpsCount: 80 })).ips).to.have.length(80);
+    });
+  });
+
+  describe('with trustProxy', () => {
+    walks(
+      [
+        [`${OTHER}, ${CLIENT}`, [CLIENT]],
+        [`${OTHER}, ${CLIENT}, 10.0.0.2`, [CLIENT, '10.0.0.2']],
+        [OTHER, [], { peer: CLIENT }],
+        [`${CLIENT}:51008, 10.0.0.2:443`, [CLIENT, '10.0.0.2']],
+        [`${CLIENT}, unknown, 10.0.0.2`, ['10.0.0.2']],
+        ['10.1.1.1, 10.0.0.2', ['10.1.1.1', '10.0.0.2']],
+        [`${CLIENT}, ::10.0.0.2`, ['::a00:2']],
+        [`${CLIENT}, 10.0.0.3, 10.0.0.2`, ['10.0.0.2'], { maxIpsCount: 1 }],
+        [CLIENT, [], { trustProxy: [] }],
+        [CLIENT, [], { trustProxy: '::/0' }],
+        [CLIENT, [], { trustProxy: '10.0.0.2' }],
+        [CLIENT, [], { trustProxy: 'fd00::/8', peer: 'fe00::1' }],
+        ...[
+          ['10.0.0.1'],
+          ['10.0.0.0/255.0.0.0'],
+          ['0.0.0.0/0'],
+          ['::ffff:10.0.0.1'],
+          ['::ffff:10.0.0.0/104'],
+          ['loopback , 10.0.0.0/31'],
+          ['10.0.0.0/8', '::ffff:10.0.0.1'],
+          ['loopback', '127.9.9.9'],
+          ['loopback', '::1'],
+          ['linklocal', 'fe80::1%eth0'],
+          ['uniquelocal', '172.31.0.1'],
+          ['uniquelocal', 'fd12::1'],
+        ].map(([trustProxy, peer]) => [
+          `${OTHER}, unknown, ${CLIENT}`,
+          [CLIENT],
+          { trustProxy, peer },
+        ]),
+      ],
+      { trustProxy: ['10.0.0.0/8'] },
+    );
+
+    it('asks a function about each hop, the peer first', async () => {
+      const asked = [];
+      const trustProxy = (...args) => asked.push(args) && args[1] < 2;
+      const ctx = contextOf(createApp({ proxy: true }, { trustProxy }), {
+        'x-forwarded-for': `${OTHER}, ${CLIENT}, [::1]:80`,
+      });
+      expect(ctx.ips).to.eql([CLIENT, '::1']);
+      expect(asked).to.eql([
+        ['10.0.0.1', 0],
+        ['::1', 1],
+        [CLIENT, 2],
+      ]);
+    });
+
+    it('trusts a Unix socket only when told to', async () => {
+      const folder = mkdtempSync(join(tmpdir(), 'ambient-'));
+      afterTest(() => rmSync(folder, { recursive: true }));
+      for (const [trustProxy, expected] of [
+        ['unix', CLIENT],
+        ['loopback', ''],
+      ]) {
+        const socketPath = join(folder, trustProxy);
+        const app = createApp({ proxy: true }, { trustProxy }).use((ctx) => (ctx.body = ctx.ip));
+        await serve(app, socketPath);
+        const headers = { 'x-forwarded-for': `${OTHER}, ${CLIENT}` };
+        expect((await send(null, { socketPath, headers })).text).to.equal(expected);
+      }
+    });
+
+    it('does not take a missing address for a Unix socket', async () => {
+      expect(await walk(CLIENT, { trustProxy: 'unix', peer: null })).to.eql({ ip: '', ips: [] });
+    });
+  });
+
+  describe('from Forwarded', () => {
+    walks(
+      [
+        ['For="[2001:db8::7]:4711";proto=https', ['2001:db8::7']],
+        [`for=${OTHER}, by=_a; for="${CLIENT}:_p", for=10.0.0.2`, [CLIENT, '10.0.0.2']],
+        [`for="x, for=${CLIENT}`, [CLIENT]],
+        [`for="x\\, for="${CLIENT}"`, [CLIENT]],
+        [`for=${CLIENT};a="b, for=${OTHER}"`, [CLIENT]],
+        [`a="\\", for=${OTHER};\\\\";for=${CLIENT}`, [CLIENT]],
+        [`for=${CLIENT}, for=_hidden, for=10.0.0.2`, ['10.0.0.2']],
+        [`for=${CLIENT}, proto=https`, []],
+      ],
+      { trustProxy: ['10.0.0.0/8'], proxyIpHeader: 'Forwarded' },
+    );
+  });
+
+  describe('from CloudFront-Viewer-Address', () => {
+    walks(
+      [
+        ['2001:db8::7:4433', ['2001:db8::7']],
+        ['2001:db8:0:0:0:0:0:7:51008', ['2001:db8::7']],
+        [`${CLIENT}:4433`, [CLIENT]],
+      ],
+      { trustProxy: ['10.0.0.0/8'], proxyIpHeader: 'CloudFront-Viewer-Address' },
+    );
+  });
+
+  it("reads the app's settings live, and keeps only ip fixed", () => {
+    const app = createApp();
+    const ctx = contextOf(app, { 'x-forwarded-for': CLIENT, 'x-real-ip': OTHER });
+    expect(ctx.ip).to.equal('10.0.0.1');
+    app.proxy = true;
+    expect(ctx.ips).to.eql([CLIENT]);
+    app.proxyIpHeader = 'X-Real-IP';
+    expect([ctx.ip, ctx.ips]).to.eql(['10.0.0.1', [OTHER]]);
+  });
+
+  it('can be assigned', () => {
+    const ctx = contextOf(createApp(), {});
+    ctx.request.ip = CLIENT;
+    expect(ctx.ip).to.equal(CLIENT);
+    ctx.ip = OTHER;
+    expect(ctx.request.ip).to.equal(OTHER);
+  });
+});
+
+describe('request.peer', () => {
+  it('is canonical', async () => {
+    const read = (ctx) => [ctx.request.peer, ctx.ip];
+    expect(await during(read, { peer: '::ffff:192.0.2.5' })).to.eql(['192.0.2.5', '192.0.2.5']);
+  });
+
+  it('is still there after the client has hung up', async () => {
+    const seen = gate();
+    const server = await serveWith(async (ctx) => {
+      client.destroy();
+      await once(ctx.res, 'close');
+      seen.open([ctx.request.peer, ctx.ip]);
+    });
+    const client = connect(server);
+    expect(await seen).to.eql(['127.0.0.1', '127.0.0.1']);
+  });
+
+  it('is empty for a socket that has neither address nor server', async () => {
+    const app = createApp().use((ctx) => (ctx.body = [ctx.request.peer]));
+    const server = http.createServer(app.callback()).on('connection', (socket) => {
+      Object.defineProperties(socket, {
+        remoteAddress: { value: undefined },
+        server: { value: null },
+      });
+    });
+    expect((await send(await listen(server))).text).to.equal('[""]');
+  });
+});

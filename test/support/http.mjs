@@ -1,0 +1,109 @@
+import { once } from 'node:events';
+import http from 'node:http';
+import net from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+import Koa from 'koa';
+import { extend } from 'koa-ambient';
+
+const cleanups = [];
+
+/** Runs `fn` after the present test. */
+export function afterTest(fn) {
+  cleanups.push(fn);
+}
+
+export const mochaHooks = {
+  async afterEach() {
+    for (const cleanup of cleanups.splice(0).reverse()) await cleanup();
+  },
+};
+
+/** An extended app whose errors are collected in `app.errors`. */
+export function createApp(settings, options) {
+  const app = extend(new Koa(settings), options);
+  app.errors = [];
+  return app.on('error', (error) => app.errors.push(error));
+}
+
+/** Listens on loopback, or where `address` says, until the test is over. */
+export async function listen(server, address = { host: '127.0.0.1', port: 0 }) {
+  const sockets = new Set();
+  server.on('connection', (socket) => {
+    sockets.add(socket);
+    socket.on('close', () => sockets.delete(socket));
+  });
+  afterTest(() => {
+    server.close();
+    for (const socket of sockets) socket.destroy();
+  });
+  await once(server.listen(address), 'listening');
+  return server;
+}
+
+export function serve(app, address) {
+  return listen(http.createServer(app.callback()), address);
+}
+
+/** Serves one middleware on a new extended app, which is `server.app`. */
+export async function serveWith(middleware, settings, options) {
+  const app = createApp(settings, options).use(middleware);
+  return Object.assign(await serve(app), { app });
+}
+
+/** Sends one request, its headers exactly as given, and collects the response. */
+export async function send(server, { body, client = http, ...options } = {}) {
+  const target = server ? { port: server.address().port } : {};
+  const req = client.request({ host: '127.0.0.1', agent: false, ...target, ...options });
+  const [res] = await once(req.end(body), 'response');
+  const bytes = Buffer.concat(await res.toArray());
+  return { status: res.statusCode, headers: res.headers, bytes, text: bytes.toString() };
+}
+
+/** Opens a raw connection and writes `text` to it. */
+export function connect(server, text = 'GET / HTTP/1.1\r\nHost: test\r\n\r\n') {
+  const socket = net.connect(server.address().port, '127.0.0.1');
+  socket.on('error', () => {}).write(text);
+  return socket;
+}
+
+/** What `fn(ctx)` gives during a real request that seems to come from `peer`. */
+export async function during(fn, { settings, options, headers, peer = '10.0.0.1' } = {}) {
+  let result;
+  const server = await serveWith(async (ctx) => (result = await fn(ctx)), settings, options);
+  server.on('connection', (socket) => {
+    Object.defineProperty(socket, 'remoteAddress', { value: peer ?? undefined });
+  });
+  await send(server, { headers });
+  if (server.app.errors.length > 0) throw server.app.errors[0];
+  return result;
+}
+
+/** A `ctx` with no server, for tests that need thousands. */
+export function contextOf(app, headers, remoteAddress = '10.0.0.1') {
+  return app.createContext({ headers, url: '/', socket: { remoteAddress } }, {});
+}
+
+/** A promise that `open(value)` resolves. */
+export function gate() {
+  let open;
+  return Object.assign(new Promise((resolve) => (open = resolve)), { open });
+}
+
+/** Waits for something that no event announces. */
+export async function until(condition, what = condition) {
+  for (const deadline = Date.now() + 15_000; !(await condition()); await sleep(5)) {
+    if (Date.now() > deadline) throw new Error(`Timed out waiting for ${what}`);
+  }
+}
+
+export async function rejection(promise) {
+  const [{ status, reason }] = await Promise.allSettled([promise]);
+  if (status === 'fulfilled') throw new Error('Expected a rejection');
+  return reason;
+}
+
+export function heapAfterCollection() {
+  globalThis.gc();
+  globalThis.gc();
+  return process.memoryUsage().heapUsed;
+}
