@@ -11,7 +11,7 @@ export type { ExtendOptions } from './options';
 export { runInCtx } from './run-in-ctx';
 export type { Attachment, ContentType };
 
-type Trimmed<S> = S extends ` ${infer Rest}` | `${infer Rest} ` ? Trimmed<Rest> : S;
+type Trimmed<S> = S extends ` ${infer R}` ? Trimmed<R> : S extends `${infer L} ` ? Trimmed<L> : S;
 
 /** The offers in a string. With quotes in it, a comma need not separate two. */
 type Offers<S> = S extends `${string}"${string}`

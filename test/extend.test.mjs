@@ -61,7 +61,8 @@ describe('extend()', () => {
       expect(contextOf(app, {}).request[name], name).to.not.equal('mine');
     }
     for (const name of shared) {
-      expect(await during((ctx) => (ctx[name] = 'mine') && ctx[name]), name).to.equal('mine');
+      const assigned = (ctx) => Object.assign(ctx, { [name]: 'mine' })[name];
+      expect(await during(assigned), name).to.equal('mine');
     }
   });
 

@@ -24,7 +24,10 @@ async function serveTenants({ bootstrap = greet, ...options } = {}) {
 
 describe('perTenant()', () => {
   it('runs an app, a middleware or a list, and passes on', async () => {
-    const mark = (ctx, next) => (ctx.body = `${ctx.body ?? ''}${currentCtx() === ctx} `) && next();
+    const mark = (ctx, next) => {
+      ctx.body = `${ctx.body ?? ''}${currentCtx() === ctx} `;
+      return next();
+    };
     const built = { app: new Koa().use(mark), one: mark, list: [mark, new Koa().use(mark)] };
     const { get } = await serveTenants({ bootstrap: (key) => built[key] });
     const responses = await Promise.all(['app', 'one', 'list', ''].map(get));

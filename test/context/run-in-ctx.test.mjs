@@ -8,7 +8,11 @@ describe('runInCtx()', () => {
   it('runs one function from a route, a timer and a test', async () => {
     const whoAmI = () => currentCtx().state.user;
     const asUser = (user) => runInCtx({ state: { user } }, whoAmI);
-    expect(await during((ctx) => (ctx.state.user = 'route') && whoAmI())).to.equal('route');
+    const route = (ctx) => {
+      ctx.state.user = 'route';
+      return whoAmI();
+    };
+    expect(await during(route)).to.equal('route');
     expect(await new Promise((resolve) => setTimeout(() => resolve(asUser('job'))))).to.equal(
       'job',
     );

@@ -45,7 +45,10 @@ describe('withState()', () => {
 
   it('assigns ctx.state in the present branch only', () =>
     during((ctx) => {
-      expect(withState({}, () => (ctx.state = { a: 1 }) && currentCtx().state)).to.eql({ a: 1 });
+      withState({}, () => {
+        ctx.state = { a: 1 };
+        expect(currentCtx().state).to.eql({ a: 1 });
+      });
       expect(ctx.state).to.eql({});
       ctx.state = { b: 2 };
       expect(withState({}, () => ctx.state)).to.eql({ b: 2 });

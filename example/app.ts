@@ -1,0 +1,28 @@
+import Koa from 'koa';
+import { extend, onEnd } from 'koa-ambient';
+import { log } from './log';
+import { router } from './routes';
+
+// Behind a proxy: new Koa({ proxy: true }), and its address as trustProxy.
+export const app = extend(new Koa(), { vary: true, requestId: { responseHeader: 'X-Request-Id' } });
+
+app.on('error', (error: Error & { expose?: boolean }) => {
+  if (!error.expose) log('error', { error: error.stack });
+});
+
+app.use((ctx, next) => {
+  onEnd(({ aborted }) => {
+    const { method, path, status, ip, startedAt } = ctx;
+    log('request', { method, path, status, ip, aborted, ms: Date.now() - startedAt });
+  });
+  return next();
+});
+
+// A demonstration, NOT authentication: any client can claim to be anyone.
+app.use((ctx, next) => {
+  ctx.state.user = ctx.get('X-Demo-User') || 'guest';
+  ctx.vary('X-Demo-User');
+  return next();
+});
+
+app.use(router.routes()).use(router.allowedMethods());

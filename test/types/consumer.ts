@@ -1,0 +1,118 @@
+// Compiled, never run. Each @ts-expect-error is a wrong use that must not compile.
+import Router from '@koa/router';
+import Koa from 'koa';
+import {
+  currentCtx,
+  detach,
+  extend,
+  onEnd,
+  perRequest,
+  perTenant,
+  pushState,
+  runInCtx,
+  tryCurrentCtx,
+  withState,
+} from 'koa-ambient';
+
+declare module 'koa' {
+  interface DefaultState {
+    user?: { name: string };
+  }
+}
+
+type Same<A, B> =
+  (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
+/** Compiles only if the value has exactly that type, which `any` has not. */
+declare function is<Expected>(): <Actual>(
+  value: Actual,
+  ...proof: Same<Actual, Expected> extends true ? [] : [never]
+) => void;
+// @ts-expect-error the check can fail
+is<string>()(JSON.parse(''));
+
+const app = extend(new Koa<{ n: number }, { db: string }>(), { trustProxy: (_, hop) => hop < 1 });
+is<Koa<{ n: number }, { db: string }>>()(app);
+app.use((ctx) => {
+  is<string>()(ctx.requestId);
+  // @ts-expect-error only the request has it
+  void ctx.peer;
+});
+
+new Router().get('/', (ctx) => {
+  const offers: string[] = [];
+  is<'json' | 'html' | false>()(ctx.accepts('json', 'html'));
+  is<'json' | 'html' | false>()(ctx.request.accepts(['json', 'html'] as const));
+  is<'json' | 'html' | 'csv' | false>()(ctx.accepts('json, html,csv'));
+  is<'en' | 'de' | false>()(ctx.acceptsLanguages(['en', 'de']));
+  is<'br' | false>()(ctx.acceptsEncodings('br'));
+  is<'utf-8' | false>()(ctx.request.acceptsCharsets('utf-8'));
+  is<string | false>()(ctx.accepts(offers));
+  is<string | false>()(ctx.accepts(...offers));
+  is<string[]>()(ctx.accepts());
+  is<boolean>()(ctx.xhr);
+  is<number>()(ctx.startedAt);
+  is<AbortSignal>()(ctx.signal);
+  is<string>()(ctx.request.peer);
+  is<string | undefined>()(ctx.request.attachment?.filename);
+  is<string | undefined>()(ctx.request.contentType?.type);
+  const ranges = ctx.range(10, { combine: true });
+  if (typeof ranges === 'object') is<number[]>()(ranges.map(({ start }) => start));
+  ctx.requestId = 'mine';
+  ctx.attachment('a.txt');
+
+  // @ts-expect-error it was not offered
+  void (ctx.accepts('json', 'html') === 'xml');
+  // @ts-expect-error an offer is a string
+  ctx.accepts(1);
+  // @ts-expect-error there may be no header
+  void ctx.request.attachment.filename;
+  // @ts-expect-error the size is needed
+  ctx.range();
+});
+
+is<{ name: string } | undefined>()(currentCtx().state.user);
+is<{ n: number }>()(currentCtx<{ n: number }>().state);
+is<number>()(withState({ user: { name: 'ann' } }, () => 1));
+is<Promise<number>>()(detach(() => ({}) as PromiseLike<number>));
+is<Promise<string>>()(runInCtx({ app }, async (ctx) => ctx.requestId));
+onEnd(({ aborted }) => is<boolean>()(aborted));
+
+export function promote(): Koa.Context {
+  using pushed = pushState({ user: { name: 'root' } });
+  void pushed;
+  return currentCtx();
+}
+
+export const connection = perRequest(async () => new Date(), {
+  dispose: (date) => is<Date>()(date),
+});
+export const path = perRequest((ctx) => ctx.path);
+export const tenants = perTenant({
+  key: (ctx) => ctx.host,
+  bootstrap: async () => app,
+  dispose: (built) => is<typeof app>()(built),
+});
+is<Promise<Date>>()(connection.get());
+is<string | undefined>()(path.peek());
+is<number>()(perRequest<number>().get());
+is<Promise<number>>()(perRequest<Promise<number>>(async () => 1).get());
+app.use(tenants);
+perTenant({
+  key: () => undefined,
+  bootstrap: () => [new Router().routes(), (ctx) => (ctx.body = ctx.path)],
+});
+
+// @ts-expect-error hops are counted by maxIpsCount
+extend(app, { trustProxy: 1 });
+// @ts-expect-error no such option
+extend(app, { trustproxy: 'loopback' });
+// @ts-expect-error no app
+extend({});
+// @ts-expect-error there may be no request
+void tryCurrentCtx().state;
+// @ts-expect-error the state is typed
+withState({ user: 'ann' }, () => {});
+// @ts-expect-error the value is typed
+path.set(1);
+// @ts-expect-error no app and no middleware
+perTenant({ key: () => 'a', bootstrap: () => 'a' });
