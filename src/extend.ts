@@ -1,7 +1,7 @@
 import type Koa from 'koa';
 import { markSettled } from './context/end';
 import { followEvents } from './context/events';
-import { beginLife, type Life } from './context/life';
+import { Life } from './context/life';
 import { runIn } from './context/storage';
 import { invalid } from './errors';
 import { addMembers } from './members';
@@ -61,12 +61,11 @@ function wrapHandleRequest(app: Internals): void {
       warnOfSwitch();
     }
 
-    const life = beginLife(ctx);
-    const scope = { life };
+    const life = new Life(ctx);
     notePeer(ctx.request);
-    followEvents(scope);
+    followEvents(life);
     if (idResponseHeader) sendRequestId(ctx, idResponseHeader);
-    return runIn(scope, () =>
+    return runIn(life, () =>
       handleRequest.call(this, ctx, (ctx) => new Watched(life, middleware(ctx))),
     );
   };

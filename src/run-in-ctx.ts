@@ -2,7 +2,7 @@ import { type IncomingHttpHeaders, IncomingMessage, ServerResponse } from 'node:
 import { Socket } from 'node:net';
 import Koa from 'koa';
 import { runHooks } from './context/end';
-import { beginLife } from './context/life';
+import { Life } from './context/life';
 import { detach, runIn, withKoaCtx } from './context/storage';
 import { expectFunction, expectObject, expectOptions, invalid } from './errors';
 import { type AnyKoa, expectApp, extend, isExtended } from './extend';
@@ -37,7 +37,7 @@ export async function runInCtx<T>(init: CtxInit, fn: (ctx: Koa.Context) => T): P
   checkInit(init);
   expectFunction(CALLER, 'fn', fn);
   const ctx = createContext(init);
-  const life = beginLife(ctx);
+  const life = new Life(ctx);
 
   const job = async (): Promise<Awaited<T>> => {
     try {
@@ -51,7 +51,7 @@ export async function runInCtx<T>(init: CtxInit, fn: (ctx: Koa.Context) => T): P
       await runHooks(life);
     }
   };
-  return await detach(() => withKoaCtx(ctx.app, ctx, () => runIn({ life }, job)));
+  return await detach(() => withKoaCtx(ctx.app, ctx, () => runIn(life, job)));
 }
 
 function createContext(init: CtxInit): Koa.Context {

@@ -7,8 +7,8 @@ const HEADERS = ['accept', 'accept-language', 'accept-encoding', 'accept-charset
 
 function ask(app, text, offerLists) {
   const ctx = contextOf(app, Object.fromEntries(HEADERS.map((name) => [name, text])));
-  for (const method of METHODS) for (const offers of offerLists) ctx[method](offers);
-  return ctx.request.charset;
+  for (const method of METHODS) for (const offers of [[], ...offerLists]) ctx[method](offers);
+  return [ctx.request.type, ctx.request.charset];
 }
 
 /** The `Accept` headers that reach negotiator during the test. */
@@ -24,12 +24,12 @@ function watchNegotiator() {
 }
 
 describe('the caches', () => {
-  it('remember a header across requests, unless cache is false', () => {
+  it('remember a header from its second request on, unless cache is false', () => {
     const parsed = watchNegotiator();
-    for (const cache of [true, true, false, false]) {
+    for (const cache of [true, true, true, true, false, false, false]) {
       contextOf(createApp({}, { cache }), { accept: `cache/${cache}` }).accepts('json');
     }
-    expect(parsed).to.eql(['cache/true', 'cache/false', 'cache/false']);
+    expect(parsed).to.eql([...Array(2).fill('cache/true'), ...Array(3).fill('cache/false')]);
   });
 
   it('keep a common header through a flood of one-offs that are each read twice', () => {
@@ -40,7 +40,7 @@ describe('the caches', () => {
       ctx.accepts('json');
       ctx.accepts('json');
     }
-    expect(parsed.filter((header) => header === 'common/type')).to.have.length(1);
+    expect(parsed.filter((header) => header === 'common/type')).to.have.length(2);
   });
 
   it('stay under 4 MiB together, whatever is sent', () => {

@@ -4,6 +4,7 @@ import { expect } from 'chai';
 import * as contentDisposition from 'content-disposition-2';
 import * as contentType from 'content-type';
 import fc from 'fast-check';
+import ipaddr from 'ipaddr.js';
 import Koa from 'koa';
 import { runInCtx } from 'koa-ambient';
 import Negotiator from 'negotiator';
@@ -43,13 +44,12 @@ const address = fc.oneof(
   oneOf('10.0.0.2', '::ffff:10.9.0.1', '127.0.0.1', '::1', 'fd00::1', 'fe80::1', '172.16.0.1'),
 );
 
-/** By libuv and the URL parser, neither of which the library uses. */
+/** By libuv's parser and ipaddr.js's writer; the library uses the URL parser for both. */
 function canonical(text) {
   if (isIP(text) === 4) return text;
-  const mapped = /^::ffff:([\d.]+)$/.exec(
-    new SocketAddress({ address: text, family: 'ipv6' }).address,
-  );
-  return mapped && isIP(mapped[1]) ? mapped[1] : new URL(`http://[${text}]`).hostname.slice(1, -1);
+  const { address } = new SocketAddress({ address: text, family: 'ipv6' });
+  // Without the zero, ipaddr.js takes ::1.2.3.4 for a mapped address.
+  return ipaddr.process(address.replace(/^::\d+\./, '0$&')).toString();
 }
 
 const HEADERS = ['accept', 'accept-language', 'accept-encoding', 'accept-charset', 'host', 'range']
@@ -92,7 +92,7 @@ describe('for any header text', () => {
         );
       };
       const uncached = read(false);
-      expect([read(true), read(true)]).to.eql([uncached, uncached]);
+      for (let sighting = 0; sighting < 3; sighting++) expect(read(true)).to.eql(uncached);
     });
   });
 
@@ -139,7 +139,7 @@ describe('for any header text', () => {
 });
 
 describe('addresses', () => {
-  it('are those of node:net, written as the URL standard writes them', () => {
+  it('are those of node:net, written as ipaddr.js writes them', () => {
     const nearIPv4 = joined(oneOf('0', '00', '01', '9', '10', '255', '256', '', 'a', '1e1'), '.', {
       minLength: 3,
       maxLength: 5,
@@ -268,6 +268,16 @@ describe('a filename', () => {
       expect(Buffer.byteLength(filename)).to.be.within(1, 255);
       expect(read(extended(filename)).filename).to.equal(filename);
     });
+  });
+
+  it('that looks ordinary comes out as it does behind a folder, which takes the long way', () => {
+    const agree = (name) =>
+      expect(read(extended(name)).filename).to.equal(read(extended(`d/${name}`)).filename);
+    holds(name, agree);
+    for (let code = 0; code <= 0xffff; code++) {
+      const char = String.fromCharCode(code).toWellFormed();
+      agree(`${char}e${char}`);
+    }
   });
 
   it('is decoded as TextDecoder decodes it', () => {

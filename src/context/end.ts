@@ -24,8 +24,8 @@ export type Hook = () => Promise<void>;
  */
 export function onEnd(fn: (outcome: Outcome) => unknown): void {
   expectFunction('onEnd()', 'fn', fn);
-  const { life, branch } = requireScope('onEnd()');
-  addHook(life, () => cleanUp({ life, branch }, fn));
+  const scope = requireScope('onEnd()');
+  addHook(scope.life, () => cleanUp(scope, fn));
 }
 
 export function addHook(life: Life, hook: Hook): void {
@@ -39,9 +39,11 @@ export function addHook(life: Life, hook: Hook): void {
 }
 
 /** Runs a step of the clean-up in its request's context, and reports its failure. */
-export function cleanUp(scope: Scope, step: (outcome: Outcome) => unknown): Promise<void> {
-  const { life } = scope;
-  return runIn({ ...scope, cleaningUp: true }, async () => {
+export function cleanUp(
+  { life, branch }: Scope,
+  step: (outcome: Outcome) => unknown,
+): Promise<void> {
+  return runIn({ life, branch, cleaningUp: true }, async () => {
     try {
       await step({ error: life.error, aborted: !life.delivered });
     } catch (error) {
@@ -73,7 +75,7 @@ export function markClosed(life: Life): void {
   if (life.closed) return;
   if (!life.delivered) {
     life.error ??= bodyError(life.ctx);
-    runIn({ life }, () => life.controller?.abort());
+    runIn(life, () => life.controller?.abort());
   }
   life.closed = true;
   if (life.settled && life.hooks) void runHooks(life);

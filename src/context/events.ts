@@ -2,6 +2,7 @@ import type { EventEmitter } from 'node:events';
 import type { ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
 import { markClosed } from './end';
+import type { Life } from './life';
 import { watchSocket, watchStream } from './silent-close';
 import { runIn, type Scope } from './storage';
 
@@ -14,15 +15,14 @@ type Emit = (event: string | symbol, ...args: unknown[]) => boolean;
  * Runs the listeners of `req` and `res` in the request's context: Node emits their events from the
  * socket's, which is older than the request. Seeing each event, it notes the response's close too.
  */
-export function followEvents(scope: Scope): void {
-  const { life } = scope;
+export function followEvents(life: Life): void {
   const { req, res } = life.ctx;
   // Node takes the socket off both before the last events.
   const { socket } = req;
   const { stream } = res as { stream?: ServerHttp2Stream };
 
-  req.emit = bindEmit(req, scope);
-  const emit = bindEmit(res, scope);
+  req.emit = bindEmit(req, life);
+  const emit = bindEmit(res, life);
   res.emit = (event: string | symbol, ...args: unknown[]) => {
     if (event === 'finish' && !life.closed) life.delivered = wasDelivered(socket, stream);
     const heard = emit(event, ...args);

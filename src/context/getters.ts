@@ -1,6 +1,6 @@
 import type { Request } from 'koa';
 import { watchClose } from './end';
-import { beginLife, type Life, lifeOf } from './life';
+import { Life, lifeOf } from './life';
 
 export const lifeMembers: ThisType<Request> = {
   get startedAt(): number {
@@ -18,5 +18,5 @@ export const lifeMembers: ThisType<Request> = {
 
 /** A `ctx` that came straight from `app.createContext`, as in WebSocket adapters, has none yet. */
 function recordOf({ ctx }: Request): Life {
-  return lifeOf(ctx) ?? beginLife(ctx);
+  return lifeOf(ctx) ?? new Life(ctx);
 }

@@ -2,19 +2,28 @@ import type { Context } from 'koa';
 import type { Hook } from './end';
 import type { Creation } from './per-request';
 import type { Branch } from './state';
+import type { Scope } from './storage';
 
-/** All that is known of one request or job. The optional parts are made when something asks. */
-export interface Life {
-  readonly ctx: Context;
-  readonly startedAt: number;
+const LIFE = Symbol.for('koa-ambient.life');
+
+/**
+ * All that is known of one request or job, and its outermost scope. The optional parts are made
+ * when something asks.
+ *
+ * A class, because V8 may move an object literal's allocation to the old generation, from where
+ * each finished request would be kept alive until a full collection.
+ */
+export class Life implements Scope {
+  readonly life: Life = this;
+  readonly startedAt = Date.now();
   /** Whether the middleware has settled. */
-  settled: boolean;
-  /** What the middleware, or Koa's writing of the body, threw. */
+  settled = false;
+  /** What the middleware threw, or what made the body fail. */
   error: unknown;
   /** Whether the response has closed. */
-  closed: boolean;
+  closed = false;
   /** Whether the whole response was handed to the network. */
-  delivered: boolean;
+  delivered = false;
   /** For a response that may never emit `close`: starts to watch for it in another way. */
   watch?: () => void;
   controller?: AbortController;
@@ -23,19 +32,10 @@ export interface Life {
   values?: Map<object, Creation>;
   /** The request's own state, outside every `withState`. */
   trunk?: Branch;
-}
 
-const LIFE = Symbol.for('koa-ambient.life');
-
-export function beginLife(ctx: Context): Life {
-  return (ctx[LIFE] = {
-    ctx,
-    startedAt: Date.now(),
-    settled: false,
-    error: undefined,
-    closed: false,
-    delivered: false,
-  });
+  constructor(readonly ctx: Context) {
+    ctx[LIFE] = this;
+  }
 }
 
 /** The record of a `ctx` that an extended app or `runInCtx` handles. */

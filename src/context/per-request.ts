@@ -110,7 +110,7 @@ function start(
   dispose: PerRequestOptions<unknown>['dispose'],
 ): unknown {
   if (dispose) {
-    creation.dispose = () => cleanUp({ life }, (outcome) => dispose(made, outcome));
+    creation.dispose = () => cleanUp(life, (outcome) => dispose(made, outcome));
     addHook(life, () => release(creation));
   }
 

@@ -31,9 +31,9 @@ interface Push {
 export function withState<T>(values: Partial<DefaultState>, fn: () => T): Started<T> {
   expectObject('withState()', 'values', values);
   expectFunction('withState()', 'fn', fn);
-  const scope = requireScope('withState()');
-  const state = { ...presentBranch(scope.life).state, ...values };
-  return startIn({ ...scope, branch: { state } }, fn);
+  const { life, creation, cleaningUp } = requireScope('withState()');
+  const state = { ...presentBranch(life).state, ...values };
+  return startIn({ life, creation, cleaningUp, branch: { state } }, fn);
 }
 
 /**

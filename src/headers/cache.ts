@@ -2,6 +2,7 @@ const MAX_KEY_LENGTH = 512;
 const MAX_ENTRIES = 512;
 const MAX_BYTES = 512 * 1024;
 const MAX_HITS = 255;
+const SIGHTINGS = 4096;
 /** A slot in the map, the entry, and a small object for its value. */
 const ENTRY_BYTES = 256;
 
@@ -12,17 +13,29 @@ interface Entry<T> {
 }
 
 /**
- * Values by header text, bounded in entries and bytes. The least used go first, so a flood of
- * one-off headers pushes out only other one-offs.
+ * Values by header text, bounded in entries and bytes. A header gets in at its second sighting and
+ * the least used go first, so a flood of one-off headers costs little and pushes no common one out.
  */
 export class Cache<T> {
   readonly #entries = new Map<string, Entry<T>>();
+  /** Hashes of recent keys. A collision only lets a key in one sighting sooner or later. */
+  readonly #sightings = new Int32Array(SIGHTINGS);
   #bytes = 0;
 
   get(key: string): T | undefined {
     const entry = this.#entries.get(key);
     if (entry && entry.hits < MAX_HITS) entry.hits++;
     return entry?.value;
+  }
+
+  /** Notes a sighting of `key`, and tells whether it has earned a place. */
+  admits(key: string): boolean {
+    if (key.length > MAX_KEY_LENGTH) return false;
+    const hash = fnv1a(key);
+    const slot = (hash >>> 8) % SIGHTINGS;
+    const seen = this.#sightings[slot] === hash;
+    this.#sightings[slot] = hash;
+    return seen;
   }
 
   /** Keeps a value that weighs `valueBytes`. Its strings, and the key, must come from `copy`. */
@@ -53,11 +66,6 @@ export class Cache<T> {
   }
 }
 
-/** Whether a header is short enough to be worth a place in a cache. */
-export function isCacheable(header: string): boolean {
-  return header.length <= MAX_KEY_LENGTH;
-}
-
 /** Copies text, because in V8 a slice keeps the whole of the string that it was cut from alive. */
 export function copy(text: string): string {
   return [text.slice(0, 1), text.slice(1)].join('');
@@ -66,4 +74,12 @@ export function copy(text: string): string {
 /** The most that a string and a reference to it take on the heap. */
 export function weigh(text: string): number {
   return 48 + 2 * text.length;
+}
+
+function fnv1a(text: string): number {
+  let hash = 0x811c9dc5 | 0;
+  for (let index = 0; index < text.length; index++) {
+    hash = Math.imul(hash ^ text.charCodeAt(index), 0x01000193);
+  }
+  return hash;
 }

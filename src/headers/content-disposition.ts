@@ -1,6 +1,6 @@
 import { decodeExtended, decodeRaw } from './decode';
 import { safeFilename } from './filename';
-import { type Parameters, parseParameters } from './parameters';
+import { createRecord, listParameters, type Parameter } from './parameters';
 import { isToken, leadingValue } from './syntax';
 
 /** A request's `Content-Disposition`. */
@@ -19,7 +19,7 @@ const QUOTED_PAIR = /\\(["\\])/g;
 /** RFC 6266 §4.1. */
 export function parseContentDisposition(header: string): Attachment {
   const type = leadingValue(header);
-  const parameters = decode(parseParameters(header, QUOTED_PAIR));
+  const parameters = decode(listParameters(header, QUOTED_PAIR));
   return {
     type: isToken(type) ? type.toLowerCase() : 'attachment',
     filename: safeFilename(parameters.filename ?? ''),
@@ -27,14 +27,19 @@ export function parseContentDisposition(header: string): Attachment {
   };
 }
 
-function decode(raw: Parameters): Parameters {
-  const decoded = Object.create(null) as Parameters;
-  for (const [name, value] of Object.entries(raw)) {
+function decode(list: Parameter[]): Record<string, string> {
+  const parameters = createRecord();
+  for (const { name, value } of list) {
+    if (!name.endsWith('*')) parameters[name] ??= decodeRaw(value);
+  }
+  // Backwards, so that the first of a name has the last word.
+  for (const { name, value } of list.reverse()) {
+    if (!name.endsWith('*')) continue;
     const plainName = name.slice(0, -1);
     // A damaged `filename*` is better than nothing, but not better than a `filename`.
-    const text = name.endsWith('*') && decodeExtended(value, Boolean(raw[plainName]));
-    if (text) decoded[plainName] = text;
-    else decoded[name] ??= decodeRaw(value);
+    const text = decodeExtended(value, Boolean(parameters[plainName]));
+    if (text) parameters[plainName] = text;
+    else parameters[name] = decodeRaw(value);
   }
-  return decoded;
+  return parameters;
 }

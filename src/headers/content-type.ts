@@ -1,6 +1,5 @@
-import { Cache, copy, isCacheable, weigh } from './cache';
+import { Cache, copy, weigh } from './cache';
 import { parseParameters } from './parameters';
-import { leadingValue } from './syntax';
 
 /** A request's `Content-Type`. */
 export interface ContentType {
@@ -16,29 +15,36 @@ interface BodyType {
 }
 
 /** RFC 9110 §8.3.1. */
-const MEDIA_TYPE = /^[\w!#$%&'*+.^`|~-]+\/[\w!#$%&'*+.^`|~-]+$/;
+const MEDIA_TYPE = /^[ \t]*([\w!#$%&'*+.^`|~-]+\/[\w!#$%&'*+.^`|~-]+)[ \t]*(?:;|$)/;
+const CHARSET = /charset/i;
 
 const bodyTypes = new Cache<BodyType>();
 
 export function parseContentType(header: string): ContentType | undefined {
-  const type = leadingValue(header);
-  if (!MEDIA_TYPE.test(type)) return undefined;
-  return { type: type.toLowerCase(), parameters: parseParameters(header) };
+  const type = parseMediaType(header);
+  return type ? { type, parameters: parseParameters(header) } : undefined;
 }
 
 /** The media type and the charset in lower case, each `''` if there is none. */
 export function readBodyType(header: string, cache: boolean): BodyType {
-  if (!cache || !isCacheable(header)) return parseBodyType(header);
-  return bodyTypes.get(header) ?? remember(copy(header));
-}
+  // Each multipart header has a boundary of its own.
+  if (!cache || header.startsWith('multipart/')) return parseBodyType(header);
+  const known = bodyTypes.get(header);
+  if (known) return known;
+  if (!bodyTypes.admits(header)) return parseBodyType(header);
 
-function remember(header: string): BodyType {
-  const bodyType = parseBodyType(header);
-  bodyTypes.set(header, bodyType, weigh(bodyType.type) + weigh(bodyType.charset));
+  const ownHeader = copy(header);
+  const bodyType = parseBodyType(ownHeader);
+  bodyTypes.set(ownHeader, bodyType, 2 * weigh(header));
   return bodyType;
 }
 
 function parseBodyType(header: string): BodyType {
-  const parsed = parseContentType(header);
-  return { type: parsed?.type ?? '', charset: parsed?.parameters.charset?.toLowerCase() ?? '' };
+  const type = parseMediaType(header);
+  const charset = type && CHARSET.test(header) ? parseParameters(header).charset : undefined;
+  return { type, charset: charset?.toLowerCase() ?? '' };
+}
+
+function parseMediaType(header: string): string {
+  return MEDIA_TYPE.exec(header)?.[1]?.toLowerCase() ?? '';
 }

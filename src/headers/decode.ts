@@ -2,6 +2,8 @@ import { isUtf8 } from 'node:buffer';
 
 /** RFC 8187 §3.2.1: charset'language'value. */
 const EXTENDED_VALUE = /^([^']+)'[^']*'(.*)$/;
+/** What nearly every client sends, and `decodeURIComponent` reads much faster than a decoder. */
+const PLAIN_UTF8 = /^utf-8''[ -~]*$/i;
 const PERCENT_ESCAPE = /%([\da-f]{2})/gi;
 const STRAY_PERCENT = /%(?![\da-f]{2})/i;
 const NOT_ASCII = /[^\0-\x7f]/;
@@ -21,6 +23,13 @@ export function decodeRaw(value: string): string {
  * U+FFFD and a stray percent sign stays.
  */
 export function decodeExtended(value: string, strict: boolean): string | undefined {
+  if (PLAIN_UTF8.test(value)) {
+    try {
+      return dropBom(decodeURIComponent(value.slice("UTF-8''".length)));
+    } catch {
+      // Damaged, which the general way below deals with.
+    }
+  }
   const [, charset, encoded] = EXTENDED_VALUE.exec(value) ?? [];
   if (encoded === undefined || (strict && STRAY_PERCENT.test(encoded))) return undefined;
   try {

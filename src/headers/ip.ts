@@ -2,6 +2,7 @@ import { isIPv6 } from 'node:net';
 import { IPv6 } from 'ipaddr.js';
 
 const MAPPED_PREFIX = '::ffff:';
+const MAPPED = /^::ffff:\w+:\w+$/;
 const ZONED = /^([^%]*)(?:%[\w.~%-]+)?$/;
 /** RFC 7239 §6: a port may be hidden behind a name that starts with an underscore. */
 const PORT = /:(?:\d{1,5}|_[\w.-]+)$/;
@@ -26,12 +27,11 @@ export function parseIPv4(text: string): number {
   return dots === 3 && octet !== -1 ? ((bits << 8) | octet) >>> 0 : -1;
 }
 
-/** An IPv6 address without its zone, or `undefined`. */
-export function parseIPv6(text: string): IPv6 | undefined {
+/** An IPv6 address without its zone, in hex as RFC 5952 §4 writes it; `''` for any other text. */
+export function canonicalIPv6(text: string): string {
   const bare = ZONED.exec(text)?.[1] ?? '';
-  if (!isIPv6(bare)) return undefined;
-  // ipaddr.js takes ::10.0.0.1 for ::ffff:10.0.0.1, another address; 0::10.0.0.1 it reads rightly.
-  return IPv6.parse(/^::\d+\./.test(bare) ? `0${bare}` : bare);
+  // Not ipaddr.js, which is slower and takes ::10.0.0.1 for ::ffff:10.0.0.1, another address.
+  return isIPv6(bare) ? new URL(`http://[${bare}]`).hostname.slice(1, -1) : '';
 }
 
 /** An address as RFC 5952 writes it, IPv4-mapped as IPv4; `''` if the text is no address. */
@@ -40,9 +40,8 @@ export function canonicalAddress(text: string): string {
   const unmapped = text.startsWith(MAPPED_PREFIX) ? text.slice(MAPPED_PREFIX.length) : text;
   if (parseIPv4(unmapped) !== -1) return unmapped;
 
-  const address = parseIPv6(text);
-  if (!address) return '';
-  return (address.isIPv4MappedAddress() ? address.toIPv4Address() : address).toString();
+  const address = canonicalIPv6(text);
+  return MAPPED.test(address) ? IPv6.parse(address).toIPv4Address().toString() : address;
 }
 
 /** The address in an entry of a forwarding header, which may have quotes, brackets and a port. */

@@ -1,5 +1,5 @@
 import Negotiator from 'negotiator';
-import { Cache, copy, isCacheable, weigh } from './cache';
+import { Cache, copy, weigh } from './cache';
 import { chooseLanguage, listLanguages } from './languages';
 import { parseList } from './list';
 import { chooseMediaType, listMediaTypes } from './media-types';
@@ -66,14 +66,15 @@ export function negotiate(
 ): Answer {
   // No header holds a NUL, so an absent one is not taken for an empty one.
   const key = header ?? '\0';
-  if (!cache || !isCacheable(key)) return decide(dimension, header, offers.map(String), order);
+  const memos = cache ? dimension.memos.get(key) : undefined;
+  let memo = memos?.find((memo) => memo.order === order && isSameList(memo.offers, offers));
 
-  const memos = dimension.memos.get(key) ?? [];
-  let memo = memos.find((memo) => memo.order === order && isSameList(memo.offers, offers));
   if (!memo) {
+    const isKept = cache && (memos || dimension.memos.admits(key));
+    if (!isKept) return decide(dimension, header, offers.map(String), order);
     const ownKey = copy(key);
     memo = createMemo(dimension, header && ownKey, offers, order);
-    const kept = [memo, ...memos.slice(0, MAX_MEMOS_PER_HEADER - 1)];
+    const kept = [memo, ...(memos ?? [])].slice(0, MAX_MEMOS_PER_HEADER);
     const bytes = kept.reduce((sum, { bytes }) => sum + bytes, 0);
     dimension.memos.set(ownKey, kept, bytes);
   }
@@ -106,11 +107,12 @@ function decide(
 ): Answer {
   const value = header && trimSpace(header);
   if (offers.length === 0) return dimension.list(value, order);
-  return dimension.choose(value, offers.flatMap(splitOffer), order) || false;
+  const single = offers.some((offer) => offer.includes(',')) ? offers.flatMap(splitOffers) : offers;
+  return dimension.choose(value, single, order) || false;
 }
 
-function splitOffer(offer: string): string | string[] {
-  return offer.includes(',') ? parseList(offer).map(({ text }) => text.trim()) : offer;
+function splitOffers(offers: string): string[] {
+  return parseList(offers).map(({ text }) => text.trim());
 }
 
 function isSameList(a: readonly string[], b: readonly string[]): boolean {

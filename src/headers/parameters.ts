@@ -1,37 +1,65 @@
-import { isToken, trimSpace } from './syntax';
+import { isToken, skipSpace, trimSpace } from './syntax';
 
-export type Parameters = Record<string, string>;
+export interface Parameter {
+  /** In lower case. */
+  name: string;
+  value: string;
+}
 
-/** RFC 9110 §5.6.6. A quoted value counts as one only if it closes where a value can end. */
-const PARAMETER = /(?:^|;)([^;=]*)=[ \t]*(?:"((?:[^"\\]|\\.)*)"(?=[ \t]*(?:[;,]|$))|([^;]*))/g;
+/** RFC 9110 §5.6.4. It counts as a quoted string only if it closes where a value can end. */
+const QUOTED = /"((?:[^"\\]|\\.)*)"(?=[ \t]*(?:[;,]|$))/y;
 const QUOTED_PAIR = /\\(.)/g;
 
-/**
- * Reads the `name=value` pairs of a header, by lower-case name. The first of a name counts, but a
- * broken one (empty, or badly quoted) ends at the next semicolon and gives way to a good one.
- * `content-type` and `content-disposition` lose all that follows an open quote.
- */
-export function parseParameters(header: string, quotedPair: RegExp = QUOTED_PAIR): Parameters {
-  const parameters = Object.create(null) as Parameters;
-  const broken: [name: string, value: string][] = [];
+/** Inherits no names, like `Object.create(null)`, which V8 makes a slow dictionary. */
+const NO_NAMES = Object.freeze(Object.create(null) as object);
 
-  PARAMETER.lastIndex = 0;
-  for (let match; (match = PARAMETER.exec(header));) {
-    const [, rawName = '', quoted, bare = ''] = match;
-    const name = trimSpace(rawName).toLowerCase();
+export function createRecord(): Record<string, string> {
+  return Object.create(NO_NAMES) as Record<string, string>;
+}
+
+/** The parameters of a header by name. Of two with one name, the first good one counts. */
+export function parseParameters(header: string): Record<string, string> {
+  const parameters = createRecord();
+  for (const { name, value } of listParameters(header, QUOTED_PAIR)) parameters[name] ??= value;
+  return parameters;
+}
+
+/**
+ * The `name=value` pairs of a header (RFC 9110 §5.6.6), the broken ones (empty, or badly quoted)
+ * last. A broken one ends at the next semicolon, whereas `content-type` and `content-disposition`
+ * lose all that follows an open quote.
+ */
+export function listParameters(header: string, quotedPair: RegExp): Parameter[] {
+  const good: Parameter[] = [];
+  const broken: Parameter[] = [];
+
+  for (let from = 0, equals; (equals = header.indexOf('=', from)) !== -1;) {
+    const name = trimSpace(header.slice(header.lastIndexOf(';', equals) + 1, equals)).toLowerCase();
+    const start = skipSpace(header, equals + 1);
+    const quoted = quotedAt(header, start);
+    from = semicolonFrom(header, quoted === undefined ? start : QUOTED.lastIndex);
     if (!isToken(name)) continue;
 
     if (quoted !== undefined) {
-      parameters[name] ??= quoted.includes('\\') ? quoted.replace(quotedPair, '$1') : quoted;
-    } else if (bare === '' || bare.startsWith('"')) {
-      broken.push([name, withinQuotes(trimSpace(bare))]);
-    } else {
-      parameters[name] ??= trimSpace(bare);
+      good.push({ name, value: quoted.includes('\\') ? quoted.replace(quotedPair, '$1') : quoted });
+      continue;
     }
+    const value = trimSpace(header.slice(start, from));
+    if (value !== '' && value[0] !== '"') good.push({ name, value });
+    else broken.push({ name, value: withinQuotes(value) });
   }
+  return broken.length > 0 ? good.concat(broken) : good;
+}
 
-  for (const [name, value] of broken) parameters[name] ??= value;
-  return parameters;
+function quotedAt(header: string, start: number): string | undefined {
+  if (header[start] !== '"') return undefined;
+  QUOTED.lastIndex = start;
+  return QUOTED.exec(header)?.[1];
+}
+
+function semicolonFrom(header: string, from: number): number {
+  const index = header.indexOf(';', from);
+  return index === -1 ? header.length : index;
 }
 
 /** From the opening quote to the last one, or to the end if it never closes. */

@@ -7,11 +7,16 @@ export function isToken(text: string): boolean {
 
 /** Strips spaces and tabs only: `trim()` would also take 0xA0, the last byte of a UTF-8 "à". */
 export function trimSpace(text: string): string {
-  let start = 0;
+  const start = skipSpace(text, 0);
   let end = text.length;
-  while (start < end && isSpace(text.charCodeAt(start))) start++;
   while (end > start && isSpace(text.charCodeAt(end - 1))) end--;
   return text.slice(start, end);
+}
+
+/** The index of the first character from `index` on that is no space or tab. */
+export function skipSpace(text: string, index: number): number {
+  while (index < text.length && isSpace(text.charCodeAt(index))) index++;
+  return index;
 }
 
 /** What a header holds before its parameters. */

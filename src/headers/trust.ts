@@ -1,5 +1,5 @@
-import { IPv4, type IPv6 } from 'ipaddr.js';
-import { parseIPv4, parseIPv6 } from './ip';
+import { IPv4, IPv6 } from 'ipaddr.js';
+import { canonicalIPv6, parseIPv4 } from './ip';
 
 /** Whether a hop is believed. Hop 0 is the peer; `unix` says that it came over a Unix socket. */
 export type Trust = (address: string, hop: number, unix: boolean) => boolean;
@@ -25,8 +25,9 @@ export function trustSubnets(subnets: Subnet[]): Trust {
     if (unix) return trustsUnix;
     const bits = parseIPv4(address);
     if (bits !== -1) return ipv4.some((subnet) => ((bits ^ subnet.bits) & subnet.mask) === 0);
-    const parsed = ipv6.length > 0 && parseIPv6(address);
-    return !!parsed && ipv6.some(({ base, length }) => parsed.match(base, length));
+    if (address === '' || ipv6.length === 0) return false;
+    const parsed = IPv6.parse(address);
+    return ipv6.some(({ base, length }) => parsed.match(base, length));
   };
 }
 
@@ -43,9 +44,10 @@ function parseRange(range: string): Subnet | undefined {
   const bits = parseIPv4(address);
   if (bits !== -1) return ipv4Subnet(bits, prefixLength(suffix, 32));
 
-  const base = parseIPv6(address);
+  const canonical = canonicalIPv6(address);
   const length = prefixLength(suffix, 128);
-  if (!base || length === -1) return undefined;
+  if (!canonical || length === -1) return undefined;
+  const base = IPv6.parse(canonical);
   if (!base.isIPv4MappedAddress()) return { base, length };
   return ipv4Subnet(parseIPv4(base.toIPv4Address().toString()), length - MAPPED_LENGTH);
 }

@@ -42,7 +42,7 @@ export const addressMembers: ThisType<ExtendedRequest & { [IP]?: string }> = {
 
 function forwardedAddresses(request: ExtendedRequest): string[] {
   if (!request.app.proxy) return [];
-  const name = request.app.proxyIpHeader.toLowerCase();
+  const name = addressHeader(request);
   const header = readHeader(request, name);
   if (!header) return [];
   return walk(header, formatOf(name), peerOf(request), request[SETTINGS].trust, maxHops(request));
@@ -63,7 +63,7 @@ function askKoa(
 }
 
 function believedValue(request: ExtendedRequest, sent: string, parameter: string): string {
-  if (formatOf(request.app.proxyIpHeader.toLowerCase()) !== FORWARDED) {
+  if (formatOf(addressHeader(request)) !== FORWARDED) {
     return sent && request[SETTINGS].trust ? outermostValue(sent, trustedHops(request)) : sent;
   }
   const header = readHeader(request, 'forwarded') ?? '';
@@ -84,6 +84,11 @@ function withHeader(request: ExtendedRequest, name: string, value: string): obje
   const get = (field: string): string =>
     field.toLowerCase() === name ? value : request.get(field);
   return Object.create(request, { get: { value: get } }) as object;
+}
+
+function addressHeader({ app: { proxyIpHeader } }: ExtendedRequest): string {
+  // A literal is a quicker key than the new string that `toLowerCase` makes.
+  return proxyIpHeader === 'X-Forwarded-For' ? 'x-forwarded-for' : proxyIpHeader.toLowerCase();
 }
 
 function formatOf(headerName: string): Format {

@@ -3,13 +3,13 @@ import Koa from 'koa';
 import request from 'supertest';
 import { contextOf, createApp, during } from '../support/http.mjs';
 
-/** Asks three times, so that the first, the remembered and the uncached answer are all seen. */
+/** Asks four times, so that the first, the stored, the remembered and the uncached answer are all seen. */
 function answers(method, name, cases) {
   describe(`ctx.${method}()`, () => {
     for (const [header, offers, expected, options] of cases) {
       it(`gives ${expected} for ${JSON.stringify(offers)} under ${header}`, async () => {
         const headers = header === undefined ? {} : { [name]: header };
-        for (const cache of [true, true, false]) {
+        for (const cache of [true, true, true, false]) {
           const ask = (ctx) => ctx[method](...offers);
           expect(await during(ask, { headers, options: { ...options, cache } })).to.eql(expected);
         }
@@ -130,8 +130,7 @@ describe('ctx.accept', () => {
   it('shares no array with a caller', () => {
     const ctx = contextOf(createApp(), headers);
     const offers = ['json', 'html'];
-    ctx.accepts().push('changed');
-    ctx.accepts().push('changed');
+    for (let sighting = 0; sighting < 3; sighting++) ctx.accepts().push('changed');
     expect(ctx.accepts()).to.eql(['text/html']);
     expect(ctx.accepts(offers)).to.equal('html');
     offers.pop();

@@ -1,0 +1,126 @@
+import assert from 'node:assert';
+import * as contentDisposition from 'content-disposition-2';
+import Koa from 'koa';
+import { extend } from 'koa-ambient';
+import proxyAddr from 'proxy-addr';
+import { alternate, COMPARISON, printComparison, printHeading } from './stats.mjs';
+import {
+  CHROME,
+  CLIENTS,
+  createContext,
+  negotiateAll,
+  neverSeen,
+  TRUSTED,
+  unique,
+} from './traffic.mjs';
+
+const WARM_UP_ROUNDS = 5;
+const ROUNDS = 31;
+const BATCHES = 40;
+/** Few enough that a `ctx` is still in the processor's cache when it is read, as in a server. */
+const BATCH_SIZE = 100;
+
+const trusted = [...TRUSTED, 'fd00::/8'];
+const trust = proxyAddr.compile(trusted);
+const apps = {
+  peer: new Koa({ proxy: true }),
+  ours: extend(new Koa({ proxy: true }), { trustProxy: trusted }),
+};
+
+const client = (n) => CLIENTS[n % CLIENTS.length];
+const typeAndCharset = ({ request }) => [request.type, request.charset];
+const json = { 'content-type': 'application/json; charset=utf-8' };
+const multipart = () => ({
+  'content-type': `multipart/form-data; boundary=----FormBoundary${unique()}`,
+});
+const address = {
+  peerName: 'proxy-addr',
+  peer: (ctx) => proxyAddr(ctx.req, trust),
+  ours: (ctx) => ctx.ip,
+};
+
+const ROWS = [
+  { work: "three `accepts*`, Chrome's headers", target: 12, headers: () => CHROME },
+  { work: 'the same, every header never seen before', target: 0.8, headers: neverSeen },
+  {
+    work: 'the same, 30 clients and 5% never seen',
+    headers: (n) => (n % 20 ? client(n - Math.ceil(n / 20)) : neverSeen()),
+  },
+  {
+    work: 'the same, 30 clients, each request after 9 untimed one-offs',
+    headers: client,
+    flood: neverSeen,
+  },
+  {
+    work: '`ip` through two trusted hops, new IPv4 client',
+    target: 5,
+    headers: (n) => ({
+      'x-forwarded-for': `203.${(n >> 16) & 255}.${(n >> 8) & 255}.${n & 255}, 10.0.0.2`,
+    }),
+    ...address,
+  },
+  {
+    work: 'the same, new IPv6 client',
+    headers: (n) => ({
+      'x-forwarded-for': `2001:db8:${((n >> 15) + 1).toString(16)}::${((n & 32767) + 1).toString(16)}, 10.0.0.2`,
+    }),
+    ...address,
+  },
+  { work: '`type` and `charset` of JSON', target: 4, headers: () => json, ours: typeAndCharset },
+  {
+    work: 'the same, each request after 9 untimed multipart ones',
+    headers: () => json,
+    ours: typeAndCharset,
+    flood: multipart,
+  },
+  { work: 'the same, multipart with a new boundary', headers: multipart, ours: typeAndCharset },
+  {
+    work: '`attachment.filename`, new UTF-8 `filename*`',
+    peerName: 'content-disposition 2',
+    target: 0.6,
+    headers: (n) => ({
+      'content-disposition': `attachment; filename*=UTF-8''r%C3%A9sum%C3%A9%20%E2%82%AC%20${n}.pdf`,
+    }),
+    peer: (ctx) =>
+      contentDisposition.parse(ctx.req.headers['content-disposition']).parameters.filename,
+    ours: (ctx) => ctx.request.attachment.filename,
+  },
+];
+
+export default async function benchGetters(filter = '') {
+  printHeading(...COMPARISON);
+  for (const row of ROWS.filter(({ work }) => work.includes(filter))) {
+    const { headers, flood, ours = negotiateAll, peer = ours } = row;
+    const read = { ours, peer };
+    assert.deepEqual(
+      ours(createContext(apps.ours, headers(1))),
+      peer(createContext(apps.peer, headers(1))),
+    );
+
+    let requests = 0;
+    const measure = (name) => {
+      let elapsed = 0;
+      for (let batch = 0; batch < BATCHES; batch++) {
+        // The peers keep nothing between requests, so a flood is nothing to them.
+        if (flood && name === 'ours') {
+          for (let n = 0; n < 9 * BATCH_SIZE; n++) ours(createContext(apps.ours, flood()));
+        }
+        const contexts = Array.from({ length: BATCH_SIZE }, () =>
+          createContext(apps[name], headers(requests++)),
+        );
+        elapsed += time(read[name], contexts);
+      }
+      return (elapsed * 1000) / (BATCHES * BATCH_SIZE);
+    };
+    await alternate(WARM_UP_ROUNDS, ['peer', 'ours'], measure);
+    const times = await alternate(ROUNDS, ['peer', 'ours'], measure);
+    printComparison({ peerName: 'Koa', ...row }, times.peer, times.ours);
+  }
+}
+
+function time(read, contexts) {
+  const start = performance.now();
+  // Keeping the results stops the compiler from dropping the work.
+  for (let index = 0; index < contexts.length; index++) contexts[index] = read(contexts[index]);
+  return performance.now() - start;
+}

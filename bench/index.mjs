@@ -1,0 +1,14 @@
+import { createRequire } from 'node:module';
+import { cpus } from 'node:os';
+
+const PARTS = ['getters', 'http', 'limits'];
+const [part, filter] = process.argv.slice(2);
+if (part && !PARTS.includes(part)) throw new Error(`Name one of: ${PARTS.join(', ')}`);
+
+const koa = createRequire(import.meta.url)('koa/package.json');
+console.log(`Node ${process.version}, Koa ${koa.version}, ${cpus().length} × ${cpus()[0].model}`);
+
+for (const name of part ? [part] : PARTS) {
+  const { default: bench } = await import(`./${name}.mjs`);
+  await bench(filter);
+}
