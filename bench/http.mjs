@@ -31,9 +31,10 @@ const WORKS = {
   },
 };
 
-export default async function benchHttp() {
+export default async function benchHttp(filter = '') {
   printHeading(...COMPARISON);
   for (const [name, { work, body, peers }] of Object.entries(WORKS)) {
+    if (!work.includes(filter)) continue;
     const kinds = ['ours', ...Object.keys(peers)];
     const runs = [];
     while (runs.length < PROCESSES) runs.push(await cpuPerRequest(kinds, name, body));

@@ -24,8 +24,8 @@ interface Negotiation {
   /** All that the client accepts, best first. */
   (): string[];
   /** The offer that suits the client best, or `false`. */
-  <Offer extends string>(...offers: Offer[]): Offers<Offer> | false;
-  <Offer extends string>(offers: readonly Offer[]): Offers<Offer> | false;
+  <const Offer extends string>(...offers: Offer[]): Offers<Offer> | false;
+  <const Offer extends string>(offers: readonly Offer[]): Offers<Offer> | false;
 }
 
 /** The ranges and their unit; -1 if none can be satisfied, -2 if the header is malformed. */

@@ -1,3 +1,4 @@
+// Version 2, as in Koa's `accepts`: in 3, `js` and eleven other extensions name other types.
 import { lookup } from 'mime-types';
 import Negotiator from 'negotiator';
 import { parseList } from './list';

@@ -5,7 +5,7 @@ import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import Koa from 'koa';
-import { currentCtx, detach, tryCurrentCtx } from 'koa-ambient';
+import { currentCtx, detach, onEnd, tryCurrentCtx } from 'koa-ambient';
 import mount from 'koa-mount';
 import PQueue from 'p-queue';
 import {
@@ -107,8 +107,11 @@ describe('currentCtx()', () => {
     const inner = createApp().use((ctx) => {
       ctx.res.on('close', () => held.open(currentCtx() === ctx));
     });
-    await send(await serveWith((ctx) => inner.callback()(ctx.req, ctx.res)));
-    expect(await held).to.equal(true);
+    const outerEnded = gate();
+    await send(
+      await serveWith((ctx) => onEnd(outerEnded.open) ?? inner.callback()(ctx.req, ctx.res)),
+    );
+    expect([await held, (await outerEnded).aborted]).to.eql([true, false]);
   });
 
   it("works beside Koa's asyncLocalStorage option", async () => {

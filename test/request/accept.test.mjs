@@ -29,6 +29,7 @@ answers('accepts', 'accept', [
   ['image/gif, *; q=.2', [], ['image/gif', '*/*']],
   ['*/*', ['no-such-extension', 'json'], 'json'],
   ['text/html', ['png'], false],
+  ['application/javascript', ['js'], 'js'],
   ['text/html', [['json', 'html']], 'html'],
   ['text/html', [[]], ['text/html']],
   ['text/html', [undefined], ['text/html']],
