@@ -1,11 +1,8 @@
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
 import http from 'node:http';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect } from 'chai';
 import {
-  afterTest,
   connect,
   contextOf,
   createApp,
@@ -16,6 +13,7 @@ import {
   serve,
   serveWith,
 } from '../support/http.mjs';
+import { tempFolder } from '../support/system.mjs';
 
 const CLIENT = '203.0.113.7';
 const OTHER = '198.51.100.9';
@@ -123,8 +121,7 @@ describe('ctx.ip and ctx.ips', () => {
     });
 
     it('trusts a Unix socket only when told to', async () => {
-      const folder = mkdtempSync(join(tmpdir(), 'ambient-'));
-      afterTest(() => rmSync(folder, { recursive: true }));
+      const folder = tempFolder();
       for (const [trustProxy, expected] of [
         ['unix', CLIENT],
         ['loopback', ''],

@@ -1,0 +1,155 @@
+import { chownSync, existsSync, readdirSync } from 'node:fs';
+import http from 'node:http';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect } from 'chai';
+import fc from 'fast-check';
+import { currentCtx, onEnd, perRequest } from 'koa-ambient';
+import pg from 'pg';
+import { afterTest, gate, send, serveWith, until } from '../support/http.mjs';
+import { freePort, run, startServer, tempFolder, unprivileged } from '../support/system.mjs';
+
+const REQUESTS = 5000;
+const CLIENTS = 50;
+const DEBIAN = '/usr/lib/postgresql';
+
+async function startPostgres() {
+  const bin = existsSync(DEBIAN) ? `${DEBIAN}/${readdirSync(DEBIAN).at(-1)}/bin/` : '';
+  const data = tempFolder();
+  const user = { ...unprivileged(), cwd: data };
+  chownSync(data, user.uid, user.gid);
+  run(`${bin}initdb`, ['-D', data, '-U', 'test', '-A', 'trust', '--no-sync'], user);
+
+  const config = {
+    host: '127.0.0.1',
+    port: await freePort('127.0.0.1'),
+    user: 'test',
+    database: 'postgres',
+  };
+  const admin = new pg.Pool({ ...config, max: 1 });
+  const args = ['-D', data, '-h', config.host, '-p', config.port, '-k', data, '-F'];
+  await startServer(`${bin}postgres`, args, () => admin.query('select 1'), user);
+  const pool = new pg.Pool({ ...config, max: 2, idleTimeoutMillis: 0 });
+  afterTest(async () => {
+    // A leaked connection would keep `end()` waiting, and hide the failure behind a timeout.
+    for (const each of [admin, pool]) each.on('error', () => {});
+    await Promise.race([Promise.all([admin.end(), pool.end()]), sleep(2000)]);
+  });
+  return { admin, pool };
+}
+
+describe('a pg pool of 2 behind perRequest', () => {
+  it('survives 5,000 requests, of which a fifth hang up and a tenth throw', async () => {
+    const { admin, pool } = await startPostgres();
+    await admin.query('create table writes (id int, step int, owner text, session_owner text)');
+
+    const connection = perRequest(
+      async () => {
+        const client = await pool.connect();
+        await client.query('begin');
+        await client.query("select set_config('app.owner', $1, true)", [currentCtx().state.user]);
+        return client;
+      },
+      {
+        // Whatever the handler left open is undone here, so a missed or early dispose shows.
+        dispose: (client) => client.query('rollback').finally(() => client.release()),
+      },
+    );
+    const query = async (...args) => (await connection.get()).query(...args);
+    const write = (id, step) =>
+      query("insert into writes values ($1, $2, $3, current_setting('app.owner'))", [
+        id,
+        step,
+        currentCtx().state.user,
+      ]);
+
+    // A hang-up is tied to a random step of its handler, so that each step meets some.
+    const plans = fc.sample(fc.noBias(fc.record({ step: fc.nat(4), delay: fc.nat(2) })), {
+      seed: 5432,
+      numRuns: REQUESTS,
+    });
+    const hangUps = new Map();
+    const outcomes = [];
+    const server = await serveWith(async (ctx) => {
+      const id = Number(ctx.query.id);
+      const reach = (step) => step === plans[id].step && hangUps.get(id)?.open();
+      ctx.state.user = ctx.get('X-User');
+      onEnd((outcome) => outcomes.push(outcome));
+
+      reach(0);
+      // Half of those that throw do so while their connection is still on its way.
+      if (id % 20 === 1)
+        await Promise.all([connection.get(), Promise.reject(new Error('planned'))]);
+      await connection.get();
+      reach(1);
+      await write(id, 1);
+      if (id % 20 === 11) throw new Error('planned');
+      reach(2);
+      await write(id, 2);
+      reach(3);
+      await query('commit');
+      reach(4);
+      ctx.status = 201;
+    });
+
+    const statuses = new Map();
+    const client = async (_, number) => {
+      const agent = new http.Agent({ keepAlive: true });
+      for (let turn = 0; turn < REQUESTS / CLIENTS; turn++) {
+        const id = number * (REQUESTS / CLIENTS) + turn;
+        const leaving = new AbortController();
+        if (id % 5 === 0) {
+          hangUps.set(id, gate());
+          const { delay } = plans[id];
+          hangUps
+            .get(id)
+            .then(() => delay && sleep(delay))
+            .then(() => leaving.abort());
+        }
+        const options = {
+          path: `/?id=${id}`,
+          headers: { 'X-User': `user${number}` },
+          signal: leaving.signal,
+        };
+        // Those that hang up get a socket of their own: a late abort must not hit the next request.
+        const response = send(server, { ...options, agent: !hangUps.has(id) && agent });
+        statuses.set(
+          id,
+          await response.then(
+            ({ status }) => status,
+            ({ code }) => code,
+          ),
+        );
+      }
+      agent.destroy();
+    };
+    await Promise.all(Array.from({ length: CLIENTS }, client));
+    await until(() => outcomes.length === REQUESTS);
+
+    const answered = (status) => [...statuses.keys()].filter((id) => statuses.get(id) === status);
+    const aborted = outcomes.filter((outcome) => outcome.aborted).length;
+    console.log(
+      `\n  ${answered(201).length} succeeded, ${answered(500).length} failed, ${aborted} cut short`,
+    );
+    expect(answered(500)).to.have.length(REQUESTS / 10);
+    expect(answered(201).length).to.be.at.least(REQUESTS * 0.7);
+    expect(aborted).to.be.above(REQUESTS / 20);
+    const unplanned = server.app.errors.filter(
+      ({ message, code }) => message !== 'planned' && !['ECONNRESET', 'EPIPE'].includes(code),
+    );
+    expect(unplanned).to.eql([]);
+
+    expect([pool.totalCount, pool.idleCount, pool.waitingCount]).to.eql([2, 2, 0]);
+    const open = await admin.query("select 1 from pg_stat_activity where state like 'idle in%'");
+    expect(open.rows).to.eql([]);
+
+    const { rows } = await admin.query(
+      'select id, array_agg(owner) || array_agg(session_owner) as owners from writes group by id',
+    );
+    for (const { id, owners } of rows) {
+      expect(owners).to.eql(Array(4).fill(`user${Math.floor(id / (REQUESTS / CLIENTS))}`));
+    }
+    const stored = new Set(rows.map(({ id }) => id));
+    expect(answered(201).filter((id) => !stored.has(id))).to.eql([]);
+    expect(answered(500).filter((id) => stored.has(id))).to.eql([]);
+  }).timeout(300_000);
+});

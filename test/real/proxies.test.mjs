@@ -1,0 +1,130 @@
+import { readFileSync } from 'node:fs';
+import https from 'node:https';
+import { join } from 'node:path';
+import { expect } from 'chai';
+import { createApp, send, serve } from '../support/http.mjs';
+import { tempFolder } from '../support/system.mjs';
+import { documented, SITE, startProxy } from './proxies.mjs';
+
+const [EDGE, INNER, CLIENT] = ['127.0.0.2', '127.0.0.3', '127.0.0.50'];
+const FORGED = { ip: '198.51.100.9', protocol: 'wss', host: 'forged.example' };
+const ELEMENT = `for=${FORGED.ip};proto=${FORGED.protocol};host=${FORGED.host}`;
+
+/** What a client may claim: once, as a list through a trusted address, on two lines, and broken. */
+const CLAIMS = [
+  (value) => value,
+  (value, trusted) => `${value}, ${trusted}`,
+  (value, trusted) => [value, trusted],
+  (value) => `${value},,`,
+  (value) => `${value};a="\\`,
+].map((form) => ({
+  'X-Forwarded-For': form(FORGED.ip, EDGE),
+  'X-Forwarded-Proto': form(FORGED.protocol, 'https'),
+  'X-Forwarded-Host': form(FORGED.host, FORGED.host),
+  Forwarded: form(ELEMENT, `for=${EDGE}`),
+}));
+
+async function startApp({ socketPath, trustProxy = [EDGE, INNER], proxyIpHeader } = {}) {
+  const app = createApp({ proxy: true, proxyIpHeader }, { trustProxy });
+  app.use((ctx) => (ctx.body = { ip: ctx.ip, protocol: ctx.protocol, host: ctx.host }));
+  const server = await serve(app, socketPath);
+  return socketPath ? { socketPath } : { host: '127.0.0.1', port: server.address().port };
+}
+
+async function ask({ host, port, certificate }, headers, localAddress = CLIENT) {
+  const tls = certificate && { client: https, ca: readFileSync(certificate), servername: SITE };
+  const { text } = await send(null, {
+    host,
+    port,
+    localAddress,
+    headers: { Host: SITE, ...headers },
+    ...tls,
+  });
+  return JSON.parse(text);
+}
+
+async function expectTruth(entrance, ip = CLIENT) {
+  const truth = { ip, protocol: entrance.certificate ? 'https' : 'http', host: SITE };
+  const dropThem = {
+    Connection: 'close, X-Forwarded-For, X-Forwarded-Proto, X-Forwarded-Host, Forwarded',
+  };
+  for (const headers of [{}, ...CLAIMS, { ...CLAIMS[0], ...dropThem }]) {
+    expect(await ask(entrance, headers, ip), JSON.stringify(headers)).to.eql(truth);
+  }
+}
+
+const edge = (name, upstream, more) =>
+  startProxy(name, {
+    source: EDGE,
+    settings: documented(`${name} facing clients`),
+    upstream,
+    ...more,
+  });
+
+describe('a client never chooses ip, protocol or host', () => {
+  for (const proxyIpHeader of ['X-Forwarded-For', 'Forwarded']) {
+    it(`straight at an app that reads ${proxyIpHeader}`, async () => {
+      await expectTruth(await startApp({ proxyIpHeader }));
+    });
+  }
+
+  for (const name of ['nginx', 'HAProxy']) {
+    for (const tls of [false, true]) {
+      it(`through ${name}${tls ? ', which ends TLS' : ''}`, async () => {
+        await expectTruth(await edge(name, await startApp(), { tls }));
+      });
+    }
+
+    for (const innerName of ['nginx', 'HAProxy']) {
+      it(`through ${name} and then ${innerName}, or straight at the second`, async () => {
+        const settings = documented(`${innerName} behind another proxy`);
+        const inner = await startProxy(innerName, {
+          source: INNER,
+          settings,
+          upstream: await startApp(),
+        });
+        await expectTruth(await edge(name, inner, { tls: true }));
+        await expectTruth(inner);
+      });
+    }
+  }
+
+  it('through nginx to a Unix socket', async () => {
+    const socketPath = join(tempFolder(), 'app.sock');
+    await expectTruth(await edge('nginx', await startApp({ socketPath, trustProxy: 'unix' })));
+  });
+
+  it('through nginx writing Forwarded: alone, chained and over IPv6', async () => {
+    const settings = documented('nginx writing Forwarded');
+    const upstream = await startApp({ proxyIpHeader: 'Forwarded' });
+    const inner = await startProxy('nginx', { source: INNER, settings, upstream });
+    await expectTruth(inner);
+    await expectTruth(await edge('nginx', inner, { settings, tls: true }));
+    await expectTruth(await edge('nginx', upstream, { settings, host: '::1' }), '::1');
+    expect(await ask(inner, { Host: `a,${ELEMENT}` })).to.include({ ip: CLIENT, host: SITE });
+  });
+});
+
+describe('a client does choose, as the docs warn,', () => {
+  for (const name of ['nginx', 'HAProxy']) {
+    for (const [index, getter] of ['ip', 'protocol', 'host'].entries()) {
+      it(`${getter}, without its line for ${name}`, async () => {
+        const settings = documented(`${name} facing clients`)
+          .split('\n')
+          .toSpliced(index, 1)
+          .join('\n');
+        const seen = await ask(await edge(name, await startApp(), { settings }), CLAIMS[0]);
+        expect(seen[getter]).to.equal(FORGED[getter]);
+      });
+    }
+  }
+
+  it('all three, where nginx leaves Forwarded alone or writes $host into it', async () => {
+    const upstream = await startApp({ proxyIpHeader: 'Forwarded' });
+    expect(await ask(await edge('nginx', upstream), CLAIMS[0])).to.eql(FORGED);
+    const settings = documented('nginx writing Forwarded').replace('$server_name', '$host');
+    expect(await ask(await edge('nginx', upstream, { settings }), { Host: `a,${ELEMENT}` })).to.eql(
+      FORGED,
+    );
+  });
+});

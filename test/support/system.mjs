@@ -1,0 +1,63 @@
+import { execFileSync, spawn, spawnSync } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync } from 'node:fs';
+import net from 'node:net';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { afterTest, until } from './http.mjs';
+
+/** A folder that is removed after the test. */
+export function tempFolder(parent = tmpdir()) {
+  const folder = mkdtempSync(join(parent, '.tmp-ambient-'));
+  afterTest(() => rmSync(folder, { recursive: true, force: true }));
+  return folder;
+}
+
+/** Runs a command to its end and gives its output, which is also in the error if it fails. */
+export function run(command, args, options) {
+  const { status, error, stdout, stderr } = spawnSync(command, args, {
+    encoding: 'utf8',
+    ...options,
+  });
+  if (status !== 0) throw error ?? new Error(`${command} ${args.join(' ')}\n${stdout}${stderr}`);
+  return stdout;
+}
+
+/** Starts a server, waits until `isReady()` resolves, and stops it after the test. */
+export async function startServer(command, args, isReady, options) {
+  const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin` };
+  const child = spawn(command, args, { env, stdio: ['ignore', 'ignore', 'pipe'], ...options });
+  let output = '';
+  child.stderr.on('data', (chunk) => (output += chunk));
+  await once(child, 'spawn');
+  const closed = once(child, 'close');
+  afterTest(() => child.kill('SIGINT') && closed);
+  await until(() => {
+    if (child.exitCode !== null) throw new Error(`${command} stopped:\n${output}`);
+    return isReady().then(
+      () => true,
+      () => false,
+    );
+  }, command);
+}
+
+export async function freePort(host) {
+  const server = net.createServer().listen(0, host);
+  await once(server, 'listening');
+  const { port } = server.address();
+  await once(server.close(), 'close');
+  return port;
+}
+
+export async function accepts(address) {
+  const socket = net.connect(address);
+  await once(socket, 'connect');
+  socket.destroy();
+}
+
+/** The user and group to run a server as that refuses root. */
+export function unprivileged() {
+  if (process.getuid() !== 0) return { uid: process.getuid(), gid: process.getgid() };
+  const id = (flag) => Number(execFileSync('id', [flag, 'nobody']));
+  return { uid: id('-u'), gid: id('-g') };
+}
