@@ -40,7 +40,7 @@ export function extend<App extends AnyKoa>(app: App, options: ExtendOptions = {}
 }
 
 export function isExtended(app: AnyKoa): boolean {
-  return Object.hasOwn(app.request, SETTINGS);
+  return SETTINGS in app.request;
 }
 
 export function expectApp(caller: string, app: unknown): asserts app is Internals {

@@ -5,6 +5,7 @@ import { addressMembers } from './request/address';
 import { bodyMembers } from './request/body';
 import { clientMembers } from './request/client';
 import { idMembers } from './request/id';
+import { KOA_REQUEST } from './request/settings';
 
 const MEMBERS = [acceptMembers, addressMembers, bodyMembers, clientMembers, idMembers, lifeMembers];
 
@@ -13,6 +14,7 @@ const CONTEXT_PROPERTIES = ['ip', 'xhr', 'requestId', 'startedAt', 'signal'];
 
 /** Defines the getters on an app's own prototypes, except any that the app has put there itself. */
 export function addMembers(request: BaseRequest, context: BaseContext): void {
+  Object.defineProperty(request, KOA_REQUEST, { value: Object.getPrototypeOf(request) });
   for (const members of MEMBERS) {
     for (const [name, member] of Object.entries(Object.getOwnPropertyDescriptors(members))) {
       // An app may have been assigning to a name that Koa lacks all along.
@@ -27,7 +29,12 @@ export function addMembers(request: BaseRequest, context: BaseContext): void {
 
 function addMissing(target: object, name: string, member: PropertyDescriptor): void {
   if (Object.hasOwn(target, name)) return;
-  Object.defineProperty(target, name, { ...member, configurable: true, enumerable: false });
+  // Koa's members stay enumerable, and new ones stay out of an app's `for...in`.
+  Object.defineProperty(target, name, {
+    ...member,
+    configurable: true,
+    enumerable: name in target,
+  });
 }
 
 /** A setter that does what the assignment would do without the getter. */

@@ -76,7 +76,19 @@ describe('extend()', () => {
     expect([xhr, ip, signal]).to.eql(['before', 'own', 'after']);
   });
 
-  it('does not change how a ctx prints', async () => {
+  it('works under a prototype that a plugin adds later', () => {
+    const app = createApp();
+    app.request = Object.create(app.request);
+    expect(contextOf(extend(app), { host: 'a' }).host).to.equal('a');
+  });
+
+  it('does not change how a request prints or enumerates', () => {
+    const keys = (app) => {
+      const found = [];
+      for (const key in contextOf(app, {}).request) found.push(key);
+      return found;
+    };
+    expect(keys(createApp())).to.have.members(keys(new Koa()));
     const print = (app) => inspect(contextOf(app, { host: 'a' }).request);
     expect(print(createApp())).to.equal(print(new Koa()));
   });

@@ -16,6 +16,9 @@ export interface Attachment {
 /** Any other backslash is part of a Windows path that was sent unescaped. */
 const QUOTED_PAIR = /\\(["\\])/g;
 
+/** Each may cost a `TextDecoder` and an exception, and a header has room for a thousand. */
+const MAX_EXTENDED = 16;
+
 /** RFC 6266 §4.1. */
 export function parseContentDisposition(header: string): Attachment {
   const type = leadingValue(header);
@@ -29,12 +32,13 @@ export function parseContentDisposition(header: string): Attachment {
 
 function decode(list: Parameter[]): Record<string, string> {
   const parameters = createRecord();
+  const extended: Parameter[] = [];
   for (const { name, value } of list) {
-    if (!name.endsWith('*')) parameters[name] ??= decodeRaw(value);
+    if (name.endsWith('*') && extended.length < MAX_EXTENDED) extended.push({ name, value });
+    else parameters[name] ??= decodeRaw(value);
   }
   // Backwards, so that the first of a name has the last word.
-  for (const { name, value } of list.reverse()) {
-    if (!name.endsWith('*')) continue;
+  for (const { name, value } of extended.reverse()) {
     const plainName = name.slice(0, -1);
     // A damaged `filename*` is better than nothing, but not better than a `filename`.
     const text = decodeExtended(value, Boolean(parameters[plainName]));

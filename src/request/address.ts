@@ -8,7 +8,7 @@ import {
   walk,
 } from '../headers/forwarding';
 import { peerOf } from './peer';
-import { type ExtendedRequest, readHeader, SETTINGS } from './settings';
+import { type ExtendedRequest, KOA_REQUEST, readHeader, SETTINGS } from './settings';
 
 const MAX_HOPS = 64;
 const IP = Symbol('ip');
@@ -55,11 +55,10 @@ function askKoa(
   header: string,
   parameter: string,
 ): string {
-  const koaRequest = Object.getPrototypeOf(request.app.request) as object;
   const sent = readHeader(request, header) ?? '';
   const believed = request.app.proxy ? believedValue(request, sent, parameter) : sent;
   const view = believed === sent ? request : withHeader(request, header, believed);
-  return Reflect.get(koaRequest, getter, view) as string;
+  return Reflect.get(request[KOA_REQUEST], getter, view) as string;
 }
 
 function believedValue(request: ExtendedRequest, sent: string, parameter: string): string {

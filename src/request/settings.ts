@@ -15,9 +15,13 @@ export interface Settings extends Preferences {
 /** The key of the settings on `app.request`, where each request inherits them. */
 export const SETTINGS = Symbol.for('koa-ambient.settings');
 
+/** The key of the prototype that holds the getters which ours replace. */
+export const KOA_REQUEST = Symbol('koaRequest');
+
 /** What `this` is in the getters. */
 export interface ExtendedRequest extends Request {
   [SETTINGS]: Settings;
+  [KOA_REQUEST]: object;
 }
 
 /** A header by its lower-case name, as text whatever middleware assigned to it. */

@@ -79,6 +79,13 @@ describe('request.attachment', () => {
     }
   });
 
+  it('decodes no more than 16 extended parameters', async () => {
+    const { parameters } = await read(
+      Array.from({ length: 17 }, (_, n) => `p${n}*=utf-8''%41`).join(';'),
+    );
+    expect(parameters).to.include({ p15: 'A', 'p16*': "utf-8''%41" });
+  });
+
   it('gives the type in lower case, and attachment for none', async () => {
     expect((await read('Form-Data; Name=a')).type).to.equal('form-data');
     expect(await read('filename="a;b.txt"')).to.eql({
