@@ -33,6 +33,9 @@ const json = { 'content-type': 'application/json; charset=utf-8' };
 const multipart = () => ({
   'content-type': `multipart/form-data; boundary=----FormBoundary${unique()}`,
 });
+const ipv4Client = (n) => ({
+  'x-forwarded-for': `203.${(n >> 16) & 255}.${(n >> 8) & 255}.${n & 255}, 10.0.0.2`,
+});
 const address = {
   peerName: 'proxy-addr',
   peer: (ctx) => proxyAddr(ctx.req, trust),
@@ -42,6 +45,7 @@ const address = {
 const ROWS = [
   { work: "three `accepts*`, Chrome's headers", target: 12, headers: () => CHROME },
   { work: 'the same, every header never seen before', target: 0.8, headers: neverSeen },
+  { work: 'the same, 30 clients', headers: client },
   {
     work: 'the same, 30 clients and 5% never seen',
     headers: (n) => (n % 20 ? client(n - Math.ceil(n / 20)) : neverSeen()),
@@ -54,9 +58,13 @@ const ROWS = [
   {
     work: '`ip` through two trusted hops, new IPv4 client',
     target: 5,
-    headers: (n) => ({
-      'x-forwarded-for': `203.${(n >> 16) & 255}.${(n >> 8) & 255}.${n & 255}, 10.0.0.2`,
-    }),
+    headers: ipv4Client,
+    ...address,
+  },
+  {
+    work: 'the same, on a dual-stack socket',
+    headers: ipv4Client,
+    remoteAddress: '::ffff:10.0.0.1',
     ...address,
   },
   {
@@ -90,7 +98,7 @@ const ROWS = [
 export default async function benchGetters(filter = '') {
   printHeading(...COMPARISON);
   for (const row of ROWS.filter(({ work }) => work.includes(filter))) {
-    const { headers, flood, ours = negotiateAll, peer = ours } = row;
+    const { headers, remoteAddress, flood, ours = negotiateAll, peer = ours } = row;
     const read = { ours, peer };
     assert.deepEqual(
       ours(createContext(apps.ours, headers(1))),
@@ -106,7 +114,7 @@ export default async function benchGetters(filter = '') {
           for (let n = 0; n < 9 * BATCH_SIZE; n++) ours(createContext(apps.ours, flood()));
         }
         const contexts = Array.from({ length: BATCH_SIZE }, () =>
-          createContext(apps[name], headers(requests++)),
+          createContext(apps[name], headers(requests++), remoteAddress),
         );
         elapsed += time(read[name], contexts);
       }

@@ -73,10 +73,8 @@ export function markSettled(life: Life): void {
 
 export function markClosed(life: Life): void {
   if (life.closed) return;
-  if (!life.delivered) {
-    life.error ??= bodyError(life.ctx);
-    runIn(life, () => life.controller?.abort());
-  }
+  life.error ??= bodyError(life.ctx);
+  if (!life.delivered) runIn(life, () => life.controller?.abort());
   life.closed = true;
   if (life.settled && life.hooks) void runHooks(life);
 }
@@ -96,10 +94,8 @@ export function watchClose(life: Life): void {
 
 /** The error of a streamed body that failed by itself, not because the client left. */
 function bodyError({ body, res }: Context): unknown {
-  const errors = [(body as { errored?: unknown } | null)?.errored, res.errored];
-  return errors.find(
-    (error) =>
-      types.isNativeError(error) &&
-      (error as NodeJS.ErrnoException).code !== 'ERR_STREAM_PREMATURE_CLOSE',
-  );
+  // A web stream's error shows only on `res`. Node 24 puts one on a pipelined `res` at a hang-up.
+  const error = (body as { errored?: unknown } | null)?.errored ?? (res.socket && res.errored);
+  if (!error || !types.isNativeError(error)) return undefined;
+  return (error as NodeJS.ErrnoException).code === 'ERR_STREAM_PREMATURE_CLOSE' ? undefined : error;
 }

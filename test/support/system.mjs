@@ -8,7 +8,7 @@ import { afterTest, until } from './http.mjs';
 
 /** A folder that is removed after the test. */
 export function tempFolder(parent = tmpdir()) {
-  const folder = mkdtempSync(join(parent, '.tmp-ambient-'));
+  const folder = mkdtempSync(join(parent, 'tmp-ambient-'));
   afterTest(() => rmSync(folder, { recursive: true, force: true }));
   return folder;
 }
