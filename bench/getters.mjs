@@ -74,6 +74,16 @@ const ROWS = [
     }),
     ...address,
   },
+  {
+    work: '`protocol` and `host` through two trusted hops',
+    peerName: 'Koa, which checks no trust',
+    headers: (n) => ({
+      ...ipv4Client(n),
+      'x-forwarded-proto': 'https, http',
+      'x-forwarded-host': 'shop.example',
+    }),
+    ours: (ctx) => [ctx.protocol, ctx.host],
+  },
   { work: '`type` and `charset` of JSON', target: 4, headers: () => json, ours: typeAndCharset },
   {
     work: 'the same, each request after 9 untimed multipart ones',

@@ -50,7 +50,7 @@ const GETTERS = [
   [
     '`type`, `charset`, `contentType`',
     'content-type',
-    (ctx) => ctx.request.charset,
+    ({ request }) => [request.type, request.charset, request.contentType],
     ['a', 'a/b;p=', 'a/b;p="'],
   ],
   [

@@ -1,7 +1,7 @@
 /// <reference lib="esnext.disposable" preserve="true" />
-import type { DefaultState } from 'koa';
+import type { Context, DefaultState } from 'koa';
 import { expectFunction, expectObject } from '../errors';
-import type { Life } from './life';
+import { type Life, lifeOf } from './life';
 import { currentScope, requireScope, type Started, startIn } from './storage';
 
 type State = Record<PropertyKey, unknown>;
@@ -20,6 +20,17 @@ interface Push {
   /** The property that the value hides. */
   covered: PropertyDescriptor | undefined;
 }
+
+const BRANCHED_STATE: PropertyDescriptor = {
+  get(this: Context): State {
+    return presentBranch(lifeOf(this)!).state;
+  },
+  set(this: Context, state: State): void {
+    presentBranch(lifeOf(this)!).state = state;
+  },
+  enumerable: true,
+  configurable: true,
+};
 
 /**
  * Runs `fn` with `ctx.state` bound to a shallow copy of the present state plus `values`. Neither
@@ -87,11 +98,6 @@ function presentBranch(life: Life): Branch {
 /** `ctx.state` stays a plain property until a request first needs more. */
 function makeStateFollowBranches(life: Life): Branch {
   const trunk = { state: life.ctx.state };
-  Object.defineProperty(life.ctx, 'state', {
-    get: () => presentBranch(life).state,
-    set: (state: State) => (presentBranch(life).state = state),
-    enumerable: true,
-    configurable: true,
-  });
+  Object.defineProperty(life.ctx, 'state', BRANCHED_STATE);
   return trunk;
 }

@@ -82,7 +82,9 @@ function trustedHops(request: ExtendedRequest): number {
 function withHeader(request: ExtendedRequest, name: string, value: string): object {
   const get = (field: string): string =>
     field.toLowerCase() === name ? value : request.get(field);
-  return Object.create(request, { get: { value: get } }) as object;
+  // Not `Object.create(request)`: V8 takes microseconds to make a prototype of an object.
+  const view = Object.create(request[KOA_REQUEST]) as object;
+  return Object.assign(view, { app: request.app, req: request.req, get });
 }
 
 function addressHeader({ app: { proxyIpHeader } }: ExtendedRequest): string {

@@ -3,7 +3,7 @@ import { type ExtendedRequest, readHeader } from './settings';
 
 export const clientMembers: ThisType<ExtendedRequest> = {
   get xhr(): boolean {
-    return readHeader(this, 'x-requested-with')?.toLowerCase() === 'xmlhttprequest';
+    return /^xmlhttprequest$/i.test(readHeader(this, 'x-requested-with') ?? '');
   },
 
   range(size: number, options?: parseRange.Options): ReturnType<typeof parseRange> | undefined {
