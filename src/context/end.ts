@@ -1,3 +1,4 @@
+import { type Readable, Stream } from 'node:stream';
 import { inspect, types } from 'node:util';
 import type { Context } from 'koa';
 import { expectFunction } from '../errors';
@@ -95,7 +96,8 @@ export function watchClose(life: Life): void {
 /** The error of a streamed body that failed by itself, not because the client left. */
 function bodyError({ body, res }: Context): unknown {
   // A web stream's error shows only on `res`. Node 24 puts one on a pipelined `res` at a hang-up.
-  const error = (body as { errored?: unknown } | null)?.errored ?? (res.socket && res.errored);
-  if (!error || !types.isNativeError(error)) return undefined;
+  const error =
+    (body instanceof Stream && (body as Readable).errored) || (res.socket && res.errored);
+  if (!error) return undefined;
   return (error as NodeJS.ErrnoException).code === 'ERR_STREAM_PREMATURE_CLOSE' ? undefined : error;
 }

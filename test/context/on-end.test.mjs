@@ -106,6 +106,11 @@ describe('onEnd()', () => {
     expect(await outcomeOf(open, reset)).to.eql(ABORTED);
   });
 
+  it('reports the error that the response was destroyed with', async () => {
+    const destroy = (ctx) => void ctx.res.destroy(boom);
+    expect(await outcomeOf(protocols['HTTP/1.1'], destroy)).to.eql({ error: boom, aborted: true });
+  });
+
   it('reports a body that cannot be serialised', async () => {
     const { error } = await outcomeOf(protocols['HTTP/1.1'], (ctx) => (ctx.body = { n: 1n }));
     expect(error).to.be.instanceOf(TypeError);
