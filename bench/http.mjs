@@ -5,7 +5,7 @@ import autocannon from 'autocannon';
 import { alternate, COMPARISON, printComparison, printHeading } from './stats.mjs';
 import { CHROME } from './traffic.mjs';
 
-const PROCESSES = 7;
+const PROCESSES = 15;
 const WARM_UP_REQUESTS = 20_000;
 const BURSTS = 10;
 const BURST_REQUESTS = 4000;

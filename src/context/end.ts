@@ -74,7 +74,8 @@ export function markSettled(life: Life): void {
 
 export function markClosed(life: Life): void {
   if (life.closed) return;
-  life.error ??= bodyError(life.ctx);
+  // Koa 2 answers a body that fails early with a whole 500, so a delivered response counts too.
+  if (life.hooks || !life.delivered) life.error ??= bodyError(life.ctx);
   if (!life.delivered) runIn(life, () => life.controller?.abort());
   life.closed = true;
   if (life.settled && life.hooks) void runHooks(life);

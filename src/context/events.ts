@@ -54,27 +54,33 @@ export function followEvents(life: Life): void {
   else if (res.socket === null) life.watch = () => watchSocket(life, exchange.socket);
 }
 
+// Most events have no listener, and pass through these two without an allocation.
+
 function emitOnRequest(this: Message, ...args: Parameters<Emit>): boolean {
-  return emitInContext(this, this[EXCHANGE].requestEmit, args);
+  const { requestEmit } = this[EXCHANGE];
+  if (this.listenerCount(args[0]) === 0) return requestEmit.apply(this, args);
+  return emitInContext(this, requestEmit, ...args);
 }
 
 function emitOnResponse(this: Message, ...args: Parameters<Emit>): boolean {
-  const exchange = this[EXCHANGE];
+  const { responseEmit, socket } = this[EXCHANGE];
   const event = args[0];
-  const delivered = event === 'finish' && wasDelivered(exchange.socket, this.stream);
-  const heard = emitInContext(this, exchange.responseEmit, args);
+  const delivered = event === 'finish' && wasDelivered(socket, this.stream);
+  const heard =
+    this.listenerCount(event) === 0
+      ? responseEmit.apply(this, args)
+      : emitInContext(this, responseEmit, ...args);
   // A server frees the socket on `finish`. Serverless adapters do not, and never emit `close`.
   const closed = event === 'close' || (event === 'finish' && this.socket);
 
-  for (let each: Exchange | undefined = exchange; each; each = each.outer) {
+  for (let each: Exchange | undefined = this[EXCHANGE]; each; each = each.outer) {
     if (delivered && !each.life.closed) each.life.delivered = true;
     if (closed) markClosed(each.life);
   }
   return heard;
 }
 
-function emitInContext(message: Message, emit: Emit, args: Parameters<Emit>): boolean {
-  if (message.listenerCount(args[0]) === 0) return emit.apply(message, args);
+function emitInContext(message: Message, emit: Emit, ...args: Parameters<Emit>): boolean {
   return runIn(message[EXCHANGE].life, () => emit.apply(message, args));
 }
 
