@@ -1,5 +1,6 @@
 import { Cache, copy, weigh } from './cache';
 import { parseParameters } from './parameters';
+import { TOKEN } from './syntax';
 
 /** A request's `Content-Type`. */
 export interface ContentType {
@@ -15,7 +16,7 @@ interface BodyType {
 }
 
 /** RFC 9110 §8.3.1. */
-const MEDIA_TYPE = /^[ \t]*([\w!#$%&'*+.^`|~-]+\/[\w!#$%&'*+.^`|~-]+)[ \t]*(?:;|$)/;
+const MEDIA_TYPE = new RegExp(`^[ \\t]*(${TOKEN}/${TOKEN})[ \\t]*(?:;|$)`);
 const CHARSET = /charset/i;
 
 const bodyTypes = new Cache<BodyType>();

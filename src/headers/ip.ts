@@ -28,7 +28,7 @@ export function parseIPv4(text: string): number {
 }
 
 /** An IPv6 address without its zone, in hex as RFC 5952 §4 writes it; `''` for any other text. */
-export function canonicalIPv6(text: string): string {
+function canonicalIPv6(text: string): string {
   const bare = ZONED.exec(text)?.[1] ?? '';
   // Not ipaddr.js, which is slower and takes ::10.0.0.1 for ::ffff:10.0.0.1, another address.
   return isIPv6(bare) ? new URL(`http://[${bare}]`).hostname.slice(1, -1) : '';

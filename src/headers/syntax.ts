@@ -1,8 +1,9 @@
-/** RFC 9110 §5.6.2. */
-const TOKEN = /^[\w!#$%&'*+.^`|~-]+$/;
+/** RFC 9110 §5.6.2, as a part for other patterns. */
+export const TOKEN = /[\w!#$%&'*+.^`|~-]+/.source;
+const WHOLE_TOKEN = new RegExp(`^${TOKEN}$`);
 
 export function isToken(text: string): boolean {
-  return TOKEN.test(text);
+  return WHOLE_TOKEN.test(text);
 }
 
 /** Strips spaces and tabs only: `trim()` would also take 0xA0, the last byte of a UTF-8 "à". */

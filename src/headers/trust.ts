@@ -1,5 +1,5 @@
 import { IPv4, IPv6 } from 'ipaddr.js';
-import { canonicalIPv6, parseIPv4 } from './ip';
+import { canonicalAddress, parseIPv4 } from './ip';
 
 /** Whether a hop is believed. Hop 0 is the peer; `unix` says that it came over a Unix socket. */
 export type Trust = (address: string, hop: number, unix: boolean) => boolean;
@@ -44,12 +44,12 @@ function parseRange(range: string): Subnet | undefined {
   const bits = parseIPv4(address);
   if (bits !== -1) return ipv4Subnet(bits, prefixLength(suffix, 32));
 
-  const canonical = canonicalIPv6(address);
+  const canonical = canonicalAddress(address);
   const length = prefixLength(suffix, 128);
   if (!canonical || length === -1) return undefined;
-  const base = IPv6.parse(canonical);
-  if (!base.isIPv4MappedAddress()) return { base, length };
-  return ipv4Subnet(parseIPv4(base.toIPv4Address().toString()), length - MAPPED_LENGTH);
+  const mappedBits = parseIPv4(canonical);
+  if (mappedBits !== -1) return ipv4Subnet(mappedBits, length - MAPPED_LENGTH);
+  return { base: IPv6.parse(canonical), length };
 }
 
 function ipv4Subnet(bits: number, length: number): Subnet | undefined {
