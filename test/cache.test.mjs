@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import Negotiator from 'negotiator';
-import { afterTest, contextOf, createApp, heapAfterCollection } from './support/http.mjs';
+import { contextOf, createApp, heapAfterCollection, replace } from './support/http.mjs';
 
 const METHODS = ['accepts', 'acceptsLanguages', 'acceptsEncodings', 'acceptsCharsets'];
 const HEADERS = ['accept', 'accept-language', 'accept-encoding', 'accept-charset', 'content-type'];
@@ -14,12 +14,10 @@ function ask(app, text, offerLists) {
 /** The `Accept` headers that reach negotiator during the test. */
 function watchNegotiator() {
   const parsed = [];
-  const { mediaTypes } = Negotiator.prototype;
-  afterTest(() => Object.assign(Negotiator.prototype, { mediaTypes }));
-  Negotiator.prototype.mediaTypes = function (offers) {
+  const mediaTypes = replace(Negotiator.prototype, 'mediaTypes', function (offers) {
     parsed.push(this.request.headers.accept);
     return mediaTypes.call(this, offers);
-  };
+  });
   return parsed;
 }
 

@@ -6,7 +6,7 @@ import { expect } from 'chai';
 import { runInCtx } from 'koa-ambient';
 import request from 'supertest';
 import { register } from 'tsx/cjs/api';
-import { afterTest, rejection, until } from './support/http.mjs';
+import { rejection, replace, until } from './support/http.mjs';
 
 describe('the example server', () => {
   const lines = [];
@@ -102,9 +102,7 @@ describe("the example's repository, with no server", () => {
     await database.query("update documents set created_at = '2000-01-01' where id = $1", [old.id]);
 
     const lines = [];
-    const { log } = console;
-    afterTest(() => (console.log = log));
-    console.log = (line) => lines.push(JSON.parse(line));
+    replace(console, 'log', (line) => lines.push(JSON.parse(line)));
     await example.expireDocuments();
 
     expect(lines[0]).to.include({ user: 'job:expire', count: 1 });

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import Koa from 'koa';
 import { currentCtx, perTenant, tryCurrentCtx } from 'koa-ambient';
-import { afterTest, createApp, gate, rejection, send, serve, until } from '../support/http.mjs';
+import { createApp, gate, rejection, replace, send, serve, until } from '../support/http.mjs';
 
 const greet = (key) => (ctx) => (ctx.body = key);
 
@@ -102,9 +102,7 @@ describe('perTenant()', () => {
       max: 1,
     });
     const printed = [];
-    const original = console.error;
-    console.error = (error) => printed.push(error);
-    afterTest(() => (console.error = original));
+    replace(console, 'error', (error) => printed.push(error));
     await tenants.preload(['a', 'b']);
     await until(() => printed.length > 0);
     await get('b');

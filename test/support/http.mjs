@@ -12,6 +12,14 @@ export function afterTest(fn) {
   cleanups.push(fn);
 }
 
+/** Replaces a method until the present test is over, and gives the original. */
+export function replace(object, name, method) {
+  const original = object[name];
+  afterTest(() => (object[name] = original));
+  object[name] = method;
+  return original;
+}
+
 export const mochaHooks = {
   async afterEach() {
     for (const cleanup of cleanups.splice(0).reverse()) await cleanup();

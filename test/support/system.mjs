@@ -1,4 +1,4 @@
-import { execFileSync, spawn, spawnSync } from 'node:child_process';
+import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtempSync, rmSync } from 'node:fs';
 import net from 'node:net';
@@ -58,6 +58,6 @@ export async function accepts(address) {
 /** The user and group to run a server as that refuses root. */
 export function unprivileged() {
   if (process.getuid() !== 0) return { uid: process.getuid(), gid: process.getgid() };
-  const id = (flag) => Number(execFileSync('id', [flag, 'nobody']));
+  const id = (flag) => Number(run('id', [flag, 'nobody']));
   return { uid: id('-u'), gid: id('-g') };
 }
