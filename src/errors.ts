@@ -6,8 +6,8 @@ export function invalid(caller: string, name: string, value: unknown, fix: strin
   return new TypeError(`${caller}: ${name} cannot be ${show(value)}. ${fix}`);
 }
 
-export function codedError(code: string, message: string): Error {
-  return Object.assign(new Error(message), { code });
+export function codedError(code: string, message: string, cause?: unknown): Error {
+  return Object.assign(new Error(message, cause === undefined ? {} : { cause }), { code });
 }
 
 export function expectFunction(caller: string, name: string, value: unknown): void {

@@ -1,17 +1,15 @@
 import type Koa from 'koa';
 import type { AnyKoa } from './app-types';
-import { Life } from './context/life';
+import { Life, lifeOf } from './context/life';
 import { applyIn } from './context/storage';
 import { expectApp } from './errors';
-import { Watched } from './exchange/middleware';
+import { type Composed, handleAgain, Watched } from './exchange/middleware';
 import { tapBodies, tapExchange } from './exchange/tap';
 import { addMembers, isAppsOwn } from './members';
 import { applyOptions, DEFAULTS, type ExtendOptions } from './options';
 import { sendRequestId } from './request/id';
 import { peerOf } from './request/peer';
 import { type ExtendedRequest, SETTINGS } from './request/settings';
-
-type Composed = (ctx: Koa.Context) => Promise<unknown>;
 
 /** What Koa 2 and 3 have and their types do not show. */
 interface Internals extends Koa {
@@ -33,8 +31,7 @@ export function extend<App extends AnyKoa, Ctx extends object = Koa.Context>(
   expectApp('extend()', app);
   const koa = app as AnyKoa as Internals;
   const extended = isExtended(app);
-  // The settings of 0.1 have no such key.
-  if (extended && !('hostHeader' in koa.request[SETTINGS])) warnOfOlderCopy();
+  if (extended) warnIfOlderCopy(koa.request[SETTINGS]);
   koa.request[SETTINGS] = applyOptions(
     extended ? koa.request[SETTINGS] : DEFAULTS,
     options as ExtendOptions,
@@ -57,15 +54,18 @@ function wrapHandleRequest(app: Internals): void {
   let checked = false;
 
   app.handleRequest = function (ctx, middleware) {
-    const { trust, idResponseHeader } = app.request[SETTINGS];
+    const { trust, idResponseHeader, endTimeout } = app.request[SETTINGS];
     if (trust && !checked) {
       checked = true;
       warnOfIdleTrust(app);
     }
 
+    const known = lifeOf(ctx);
+    if (known?.ctx === ctx) return handleAgain(known, handleRequest.bind(this, ctx), middleware);
+
     const life = new Life(ctx);
     peerOf(ctx.req);
-    const exchange = tapExchange(life);
+    const exchange = tapExchange(life, endTimeout);
     if (idResponseHeader) sendRequestId(ctx, idResponseHeader);
     const watched: Composed = (ctx) => new Watched(exchange, middleware(ctx));
     return applyIn(life, handleRequest, this, [ctx, watched]);
@@ -87,9 +87,15 @@ function warnOfIdleTrust(app: Internals): void {
   }
 }
 
-function warnOfOlderCopy(): void {
+/** An older copy's settings lack the newer options. */
+function warnIfOlderCopy(settings: object): void {
+  if ('endTimeout' in settings) return;
+  const [version, limits] =
+    'hostHeader' in settings
+      ? ['0.2', 'endTimeout']
+      : ['0.1', 'endTimeout, protocolHeader and hostHeader, and drain() cannot see its middleware'];
   process.emitWarning(
-    'koa-ambient: version 0.1 has extended this app already. It ignores protocolHeader and ' +
-      'hostHeader, and drain() cannot see its middleware. Call extend(app) of this version first.',
+    `koa-ambient: version ${version} has extended this app already. It ignores ${limits}. ` +
+      'Call extend(app) of this version first.',
   );
 }

@@ -23,6 +23,11 @@ export interface ExtendOptions<Ctx = Context> {
   vary?: boolean | undefined;
   /** Whether answers are remembered between requests. Default `true`. */
   cache?: boolean | undefined;
+  /**
+   * Ends a request this many milliseconds after its response has closed, although middleware or
+   * work is pending. Default: `Infinity`.
+   */
+  endTimeout?: number | undefined;
   requestId?:
     | {
         /** Where a request may bring its id. Default `X-Request-Id`. */
@@ -43,10 +48,13 @@ const OPTIONS = [
   'preferredEncodings',
   'vary',
   'cache',
+  'endTimeout',
   'requestId',
 ];
 const ID_OPTIONS = ['header', 'responseHeader', 'generate'];
 const ID_HEADER = 'X-Request-Id';
+/** Node fires a longer timer at once. */
+const MAX_DELAY_MS = 2 ** 31 - 1;
 
 export const DEFAULTS: Settings = {
   trust: undefined,
@@ -55,6 +63,7 @@ export const DEFAULTS: Settings = {
   preferredEncodings: undefined,
   vary: false,
   cache: true,
+  endTimeout: undefined,
   idHeaders: [ID_HEADER.toLowerCase()],
   idResponseHeader: undefined,
   generateId: () => randomUUID(),
@@ -63,7 +72,7 @@ export const DEFAULTS: Settings = {
 /** Checks `options` and lays them over `base`. An option that is `undefined` is not given. */
 export function applyOptions(base: Settings, options: ExtendOptions): Settings {
   expectOptions(CALLER, 'options', options, OPTIONS);
-  const { trustProxy, preferredEncodings, vary, cache, requestId = {} } = options;
+  const { trustProxy, preferredEncodings, vary, cache, endTimeout, requestId = {} } = options;
   expectOptions(CALLER, 'requestId', requestId, ID_OPTIONS);
   const { header, responseHeader, generate } = requestId;
   if (generate !== undefined) expectFunction(CALLER, 'requestId.generate', generate);
@@ -76,6 +85,7 @@ export function applyOptions(base: Settings, options: ExtendOptions): Settings {
   if (preferredEncodings !== undefined) settings.preferredEncodings = toOrder(preferredEncodings);
   if (vary !== undefined) settings.vary = toBoolean('vary', vary);
   if (cache !== undefined) settings.cache = toBoolean('cache', cache);
+  if (endTimeout !== undefined) settings.endTimeout = toEndTimeout(endTimeout);
   if (header !== undefined) settings.idHeaders = toIdHeaders(header);
   if (responseHeader !== undefined) settings.idResponseHeader = toResponseHeader(responseHeader);
   return settings;
@@ -123,6 +133,13 @@ function toOrder(value: unknown): string[] {
 function toBoolean(name: string, value: unknown): boolean {
   if (typeof value === 'boolean') return value;
   throw invalid(CALLER, name, value, 'Pass true or false.');
+}
+
+function toEndTimeout(value: unknown): number | undefined {
+  if (value === Infinity) return undefined;
+  if (typeof value === 'number' && value >= 1 && value <= MAX_DELAY_MS) return value;
+  const fix = `Pass milliseconds from 1 to ${MAX_DELAY_MS}, or Infinity for no limit.`;
+  throw invalid(CALLER, 'endTimeout', value, fix);
 }
 
 function toIdHeaders(value: unknown): string[] {

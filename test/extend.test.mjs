@@ -168,6 +168,10 @@ describe('extend()', () => {
     [{ preferredEncodings: 'br' }, /preferredEncodings cannot be 'br'\. Pass a list/],
     [{ preferredEncodings: ['br, gzip'] }, /preferredEncodings cannot be/],
     [{ vary: 'yes' }, /vary cannot be 'yes'\. Pass true or false/],
+    ...[0, -1, NaN, '5000', 2 ** 31, null].map((endTimeout) => [
+      { endTimeout },
+      /endTimeout cannot be .*Pass milliseconds/,
+    ]),
     [{ cache: 0 }, /cache cannot be 0/],
     [{ requestId: 'X-Id' }, /requestId cannot be 'X-Id'/],
     [{ requestId: { name: 'X-Id' } }, /unknown option name .* in requestId/],

@@ -32,10 +32,23 @@ export async function cleanUp(
  */
 export async function release(life: Life, creation: Creation): Promise<void> {
   if (creation.disposal) return;
-  for (const user of [...creation.users].reverse()) await release(life, user);
+  if (isGivenUp(life, creation)) return releaseOnArrival(life, creation);
+  for (const user of [...creation.users].reverse()) {
+    if (isGivenUp(life, user)) creation.users.delete(user);
+    await release(life, user);
+  }
   if (creation.disposal) return;
   if (isHeld(creation)) endOf(life).track(dispose(creation));
   else await dispose(creation);
+}
+
+/** A `create` that `endTimeout` found under way may be the very thing that is stuck. */
+function isGivenUp(life: Life, { status, late }: Creation): boolean {
+  return status === 'pending' && !late && endOf(life).timeoutError !== undefined;
+}
+
+function releaseOnArrival(life: Life, creation: Creation): void {
+  void Promise.allSettled([creation.value]).then(() => endOf(life).track(release(life, creation)));
 }
 
 function dispose(creation: Creation): Promise<void> {

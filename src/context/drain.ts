@@ -1,6 +1,7 @@
 import type { AnyKoa } from '../app-types';
 import { expectApp, expectOptions, invalid } from '../errors';
 import { endOf, type Life } from './life';
+import { nextTurn } from './next-turn';
 import { currentScope } from './storage';
 import { tallyOf } from './tally';
 
@@ -43,7 +44,7 @@ export async function drain(options: DrainOptions = {}): Promise<void> {
   try {
     for (;;) {
       // What has just finished may yet start more, as Koa's `error` event does.
-      await new Promise((resolve) => process.nextTick(resolve));
+      await nextTurn();
       signal?.throwIfAborted();
       if (isIdle()) return;
       await new Promise<void>((resolve) => (wake = resolve));

@@ -16,6 +16,8 @@ export type Hook = () => Promise<void>;
  * hold: the middleware and the response have one each from the start, and `hold()` gives more.
  */
 export class End {
+  /** Set if the end was forced. */
+  timeoutError: Error | undefined;
   private holds = 2;
   /** Whether the middleware has neither settled nor completed the response itself. */
   private handling = true;
@@ -26,20 +28,19 @@ export class End {
   private aborted = false;
   private controller: AbortController | undefined;
   private hooks: Hook[] | undefined;
+  private interrupts: Set<Hook> | undefined;
+  private timers: NodeJS.Timeout[] | undefined;
   private onFinished: (() => void)[] | undefined;
-  /** What has been put off until the end matters; `null` once it does. */
-  private watchers: (() => void)[] | undefined | null;
 
   constructor(private readonly tally: Tally) {
     this.update();
   }
 
   get outcome(): Outcome {
-    return { error: this.error, aborted: this.aborted };
+    return { error: this.timeoutError ?? this.error, aborted: this.aborted };
   }
 
   get signal(): AbortSignal {
-    this.startWatching();
     this.controller ??= new AbortController();
     if (this.aborted) this.controller.abort();
     return this.controller.signal;
@@ -50,12 +51,7 @@ export class End {
     return this.counted;
   }
 
-  get hasCleanUp(): boolean {
-    return this.hooks !== undefined || this.onFinished !== undefined;
-  }
-
   isOver(): boolean {
-    this.startWatching();
     return this.holds === 0;
   }
 
@@ -85,11 +81,16 @@ export class End {
     this.release();
   }
 
-  /** Holds the end, unless it has come, until the result is called. */
-  hold(): () => void {
+  /**
+   * Holds the end, unless it has come, until the result is called. If the end is forced first,
+   * `interrupt` runs before the hooks.
+   */
+  hold(interrupt?: Hook): () => void {
     let held = this.holds > 0;
     if (held) this.holds++;
+    if (interrupt) (this.interrupts ??= new Set()).add(interrupt);
     return () => {
+      if (interrupt) this.interrupts?.delete(interrupt);
       if (!held) return;
       held = false;
       this.release();
@@ -98,10 +99,12 @@ export class End {
 
   /** Makes `finished()` and `drain` wait for `work`, which must not reject. It holds no end. */
   track(work: Promise<void>): void {
+    const { timeoutError } = this;
     this.tracked++;
     this.update();
     void work.then(() => {
-      this.tracked--;
+      // A timeout has written off the work that came before it.
+      if (timeoutError === this.timeoutError) this.tracked--;
       this.update();
     });
   }
@@ -121,28 +124,37 @@ export class End {
 
   /** Resolves when the end has come, and neither a hook nor anything tracked is left. */
   finished(): Promise<void> {
-    this.startWatching();
     return new Promise((resolve) => {
       (this.onFinished ??= []).push(resolve);
       this.update();
     });
   }
 
-  /** Puts off `watch`, which costs a listener or a timer, until something depends on the end. */
-  whenItMatters(watch: () => void): void {
-    if (this.watchers === null) watch();
-    else (this.watchers ??= []).push(watch);
+  /** Calls `fn` in `ms`, unless the end comes first. It keeps the process alive only while busy. */
+  after(ms: number, fn: () => void): void {
+    if (this.isOver()) return;
+    (this.timers ??= []).push(setTimeout(fn, ms));
+    this.update();
   }
 
-  private startWatching(): void {
-    const watchers = this.watchers;
-    this.watchers = null;
-    watchers?.forEach((watch) => watch());
+  /** Ends whatever is pending. `announce` still has the request's values, and may add work. */
+  timeOut(error: Error, announce: () => void): void {
+    const interrupts = [...(this.interrupts ?? [])];
+    this.timeoutError = error;
+    this.tracked = 0;
+    announce();
+    this.addHook(async () => void (await Promise.all(interrupts.map((interrupt) => interrupt()))));
+    this.holds = 1;
+    this.middlewareSettled();
   }
 
   private release(): void {
-    if (--this.holds === 0 && this.hooks) void this.runHooks();
-    else this.update();
+    if (this.isOver()) return;
+    if (--this.holds === 0) {
+      this.timers?.splice(0).forEach((timer) => clearTimeout(timer));
+      if (this.hooks) return void this.runHooks();
+    }
+    this.update();
   }
 
   private async runHooks(): Promise<void> {
@@ -156,7 +168,8 @@ export class End {
       for (const resolve of this.onFinished) resolve();
       this.onFinished = undefined;
     }
-    const busy = this.handling || this.tracked > 0 || this.hasCleanUp;
+    const busy = this.handling || this.tracked > 0 || !!this.hooks || !!this.onFinished;
+    if (this.timers) for (const timer of this.timers) timer[busy ? 'ref' : 'unref']();
     if (busy === this.counted) return;
     this.counted = busy;
     this.tally.add(busy ? 1 : -1);

@@ -1,15 +1,18 @@
 /// <reference lib="esnext.disposable" preserve="true" />
-import type { Context, DefaultState } from 'koa';
+import type { DefaultState } from 'koa';
 import { expectFunction, expectObject } from '../errors';
-import { type Branch, type Life, lifeOf, type Push, type State } from './life';
+import { type Branch, type Life, type Push, type State } from './life';
 import { currentScope, requireScope, type Started, startIn } from './storage';
 
+/** Whose state a `ctx` shows. One that inherits from another `ctx` may have a life of its own. */
+const OWNER = Symbol('owner');
+
 const BRANCHED_STATE: PropertyDescriptor = {
-  get(this: Context): State {
-    return presentBranch(lifeOf(this)!).state;
+  get(this: { [OWNER]: Life }): State {
+    return presentBranch(this[OWNER]).state;
   },
-  set(this: Context, state: State): void {
-    presentBranch(lifeOf(this)!).state = state;
+  set(this: { [OWNER]: Life }, state: State): void {
+    presentBranch(this[OWNER]).state = state;
   },
   enumerable: true,
   configurable: true,
@@ -81,6 +84,7 @@ function presentBranch(life: Life): Branch {
 /** `ctx.state` stays a plain property until a request first needs more. */
 function makeStateFollowBranches(life: Life): Branch {
   const trunk = { state: life.ctx.state };
+  life.ctx[OWNER] = life;
   Object.defineProperty(life.ctx, 'state', BRANCHED_STATE);
   return trunk;
 }

@@ -1,5 +1,6 @@
 import { invalid, report } from '../errors';
 import { endOf } from './life';
+import { nextTurn } from './next-turn';
 import { enter, isThenable, requireScope } from './storage';
 
 /**
@@ -16,7 +17,7 @@ export function waitUntil(work: PromiseLike<unknown>): void {
   }
   const scope = requireScope('waitUntil()');
   const end = endOf(scope.life);
-  const release = end.isOver() ? undefined : end.hold();
+  const release = end.hold();
 
   const follow = async (): Promise<void> => {
     try {
@@ -25,8 +26,8 @@ export function waitUntil(work: PromiseLike<unknown>): void {
       void report(scope.life.ctx, error);
     }
     // Other code that awaits the same promise goes first, and may hand over more work.
-    await new Promise((resolve) => process.nextTick(resolve));
-    release?.();
+    await nextTurn();
+    release();
   };
   end.track(enter(scope, follow));
 }

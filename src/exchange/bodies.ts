@@ -4,12 +4,23 @@ import type { End } from '../context/end';
 /** Time for a generator's `finally`, while one that waits for good holds nothing. */
 const GRACE_MS = 2000;
 
+/** By its shape, because Koa 3 also sends the streams of `readable-stream` 4. */
+export function isStream(value: unknown): value is Readable {
+  const stream = value as Partial<Readable> | null | undefined;
+  return typeof stream?.pipe === 'function' && typeof stream.on === 'function';
+}
+
+/** After a hang-up Koa 3 listens to no body, and one that `ctx.signal` aborts would end the process. */
+export function ignoreErrors(body: Readable): void {
+  body.on('error', () => {});
+}
+
 /**
  * Holds the end for a request's streamed bodies. There may be several: compression replaces the
  * body with one that it feeds, and which closes sooner.
  */
 export class Bodies {
-  private readonly streams = new Set<Readable>();
+  readonly open = new Set<Readable>();
   private readonly release: () => void;
 
   constructor(private readonly end: End) {
@@ -18,37 +29,22 @@ export class Bodies {
 
   add(body: Readable): void {
     this.forgetClosed();
-    this.streams.add(body);
+    this.open.add(body);
   }
 
   /** Starts the grace period, now that the middleware has settled and the response has closed. */
   waitForClose(): void {
-    const deadline = performance.now() + GRACE_MS;
-    this.end.whenItMatters(() => this.releaseBy(deadline));
-  }
-
-  private releaseBy(deadline: number): void {
-    const open = this.streams;
+    const { open, release } = this;
     this.forgetClosed();
-    const remaining = deadline - performance.now();
-    if (open.size === 0 || remaining <= 0) return this.release();
+    if (open.size === 0) return release();
 
-    const stop = (): void => {
-      clearTimeout(timer);
-      for (const unlisten of listeners) unlisten();
-      this.release();
-    };
-    const timer = setTimeout(stop, remaining);
-    const listeners = Array.from(open, (body) =>
-      finished(body, () => {
-        open.delete(body);
-        if (open.size === 0) stop();
-      }),
-    );
+    this.end.after(GRACE_MS, release);
+    for (const body of open)
+      finished(body, () => open.delete(body) && open.size === 0 && release());
   }
 
   private forgetClosed(): void {
     // A stream of the old kind has no `closed`, and may never say when it is.
-    for (const body of this.streams) if (body.closed !== false) this.streams.delete(body);
+    for (const body of this.open) if (body.closed !== false) this.open.delete(body);
   }
 }

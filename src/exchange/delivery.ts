@@ -1,15 +1,26 @@
 import type { ServerResponse } from 'node:http';
 import type { ServerHttp2Stream } from 'node:http2';
-import type { Exchange } from './exchange';
+import type { Duplex } from 'node:stream';
 
 /** Node emits `finish`, and calls a write's callback, also when the connection was lost. */
-export function isIntact({ channel }: Exchange): boolean {
+export function isIntact(channel: Duplex | undefined): boolean {
   return !channel?.destroyed && !channel?.errored;
 }
 
 /** Whether an HTTP/2 stream has sent its whole response, and has not been cancelled. */
 export function isSent(stream: ServerHttp2Stream): boolean {
   return stream.headersSent && stream.writableFinished && !stream.aborted && !stream.rstCode;
+}
+
+/** Calls `listener` when `res.end` has been called, for a response that would emit no `finish`. */
+export function onAnswer(res: ServerResponse, listener: () => void): void {
+  if (res.writableEnded) return listener();
+  const end = res.end.bind(res) as (...args: unknown[]) => ServerResponse;
+  res.end = (...args: unknown[]) => {
+    const result = end(...args);
+    listener();
+    return result;
+  };
 }
 
 /** The response's `Content-Length`, or `NaN`. */

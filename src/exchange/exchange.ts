@@ -1,11 +1,14 @@
-import type { ServerHttp2Stream } from 'node:http2';
-import type { Socket } from 'node:net';
-import type { Readable } from 'node:stream';
+import type { Duplex, Readable } from 'node:stream';
 import type { Life } from '../context/life';
+import { nextTurn } from '../context/next-turn';
 import { enter } from '../context/storage';
-import { Bodies } from './bodies';
+import { Bodies, ignoreErrors } from './bodies';
+import { onAnswer } from './delivery';
 import { bodyError, onResponseError } from './failure';
-import { onAnswer, warnOfStall } from './stall';
+import { limitEnd, warnOfStall } from './stall';
+
+/** What a response travels on: a socket, or a stream of HTTP/2. */
+export type Channel = Duplex;
 
 /** One app's handling of one request. It tells the end, once each, what has happened. */
 export class Exchange {
@@ -19,10 +22,11 @@ export class Exchange {
 
   constructor(
     readonly life: Life,
-    /** What the response travels on. Kept, because Node takes it off `res` before the last event. */
-    readonly channel: Socket | ServerHttp2Stream | undefined,
-    /** That of an app which handed the request on to this one. */
+    /** Kept, because Node takes it off `res` before the last event. */
+    readonly channel: Channel | undefined,
+    /** That of an app which handed the response on to this one. */
     private readonly outer: Exchange | undefined,
+    private readonly endTimeout: number | undefined,
   ) {}
 
   /** The middleware has resolved or rejected. */
@@ -34,7 +38,7 @@ export class Exchange {
       clearTimeout(this.stall);
       this.bodies?.waitForClose();
       // This may be the request's end, which must wait for Koa's `error` event.
-      process.nextTick(() => end.middlewareSettled());
+      void nextTurn().then(() => end.middlewareSettled());
       return;
     }
     if (!ctx.res.writableEnded) this.watchForFailure();
@@ -44,6 +48,7 @@ export class Exchange {
   /** A stream has become the body, for good or on its way into another. */
   addBody(body: Readable): void {
     if (!this.settled || !this.closed) (this.bodies ??= new Bodies(this.life.end)).add(body);
+    if (this.closed && !this.delivered) ignoreErrors(body);
     this.outer?.addBody(body);
   }
 
@@ -54,7 +59,7 @@ export class Exchange {
 
   /** The whole response has been handed to the network. */
   deliver(): void {
-    this.delivered = true;
+    if (!this.closed) this.delivered = true;
     this.outer?.deliver();
   }
 
@@ -62,14 +67,16 @@ export class Exchange {
   close(): void {
     if (this.closed) return;
     this.closed = true;
-    const { life } = this;
+    const { life, bodies, endTimeout } = this;
     const { ctx, end } = life;
     // Koa 2 answers a body that fails early with a whole 500, so a delivered response counts too.
-    if (this.bodies || !this.delivered) end.responseFailed(bodyError(ctx, this.source));
-    if (this.settled) this.bodies?.waitForClose();
+    if (bodies || !this.delivered) end.responseFailed(bodyError(ctx, this.source));
+    if (!this.delivered) bodies?.open.forEach(ignoreErrors);
+    if (this.settled) bodies?.waitForClose();
     else this.watchForStall();
     if (this.delivered) end.responseClosed(true);
     else enter(life, () => end.responseClosed(false));
+    if (endTimeout && !end.isOver()) limitEnd(life, endTimeout, this.stall);
     this.outer?.close();
   }
 
@@ -81,12 +88,8 @@ export class Exchange {
   }
 
   private watchForStall(): void {
-    const { life } = this;
-    onAnswer(life.ctx.res, () => {
-      life.end.middlewareAnswered();
-      life.end.whenItMatters(() => {
-        if (!this.settled) this.stall ??= warnOfStall(life);
-      });
-    });
+    const { ctx, end } = this.life;
+    this.stall = warnOfStall(ctx);
+    onAnswer(ctx.res, () => end.middlewareAnswered());
   }
 }

@@ -1,10 +1,11 @@
-import { type Readable, Stream } from 'node:stream';
+import type { Readable } from 'node:stream';
 import type { Context } from 'koa';
+import { isStream } from './bodies';
 
 /** The error of a streamed body that failed by itself, not because the client left. */
 export function bodyError({ body, res }: Context, source: Readable | undefined): unknown {
   const error =
-    (body instanceof Stream && (body as Readable).errored) ||
+    (isStream(body) && body.errored) ||
     source?.errored ||
     // Node 24 puts an error on a pipelined `res`, which has no socket, at a hang-up.
     (res.socket && res.errored);

@@ -1,4 +1,28 @@
+import type { Context } from 'koa';
+import { endOf, type Life } from '../context/life';
+import { currentScope, enter } from '../context/storage';
+import { waitUntil } from '../context/wait-until';
 import type { Exchange } from './exchange';
+
+export type Composed = (ctx: Context) => Promise<unknown>;
+
+/** A `ctx` that comes to `handleRequest` again is the same request, with more to wait for. */
+export function handleAgain(
+  life: Life,
+  handle: (middleware: Composed) => Promise<void>,
+  middleware: Composed,
+): Promise<void> {
+  const fail = (error: unknown): never => {
+    endOf(life).middlewareFailed(error);
+    throw error;
+  };
+  const scope = currentScope();
+  return enter(scope?.life === life ? scope : life, () => {
+    const handled = handle((ctx) => middleware(ctx).catch(fail));
+    waitUntil(Promise.allSettled([handled]));
+    return handled;
+  });
+}
 
 /**
  * Stands in for the middleware's promise. By joining the `then` that Koa calls anyway, it learns

@@ -1,35 +1,51 @@
-// Middleware that completes the response itself may never settle, as under koa-connect.
-import type { ServerResponse } from 'node:http';
+// The response has closed, and the request does not end: a promise may never settle.
+import type { Context } from 'koa';
 import type { Life } from '../context/life';
+import { detach, enter } from '../context/storage';
+import { codedError, report } from '../errors';
 
 const PATIENCE_MS = 30_000;
 
+const CAUSES =
+  'Likely causes: Express middleware that answers through koa-connect, a callback that was ' +
+  'dropped, an event that had already passed, or a call with no time limit.';
+
 const warnedApps = new WeakSet<object>();
 
-/** Calls `listener` once a closed response is complete: at once, or when it is ended too late. */
-export function onAnswer(res: ServerResponse, listener: () => void): void {
-  if (res.writableEnded) return listener();
-  // With the client gone, `end` emits no `finish`.
-  const end = res.end.bind(res) as (...args: unknown[]) => ServerResponse;
-  res.end = (...args: unknown[]) => {
-    listener();
-    return end(...args);
-  };
+/** Warns, once for an app, unless the timer is cleared. The middleware may still be working. */
+export function warnOfStall(ctx: Context): NodeJS.Timeout | undefined {
+  if (warnedApps.has(ctx.app)) return undefined;
+  // Bound and detached, so that the timer does not keep the request in memory.
+  const warnLater = warn.bind(undefined, ctx.app, quotedPath(ctx));
+  return detach(() => setTimeout(warnLater, PATIENCE_MS).unref());
 }
 
-/** Warns, once for an app, unless the timer is cleared. The middleware may still be working. */
-export function warnOfStall({ ctx, end }: Life): NodeJS.Timeout | undefined {
-  if (warnedApps.has(ctx.app)) return undefined;
-  const warn = (): void => {
-    if (!end.hasCleanUp || warnedApps.has(ctx.app)) return;
-    warnedApps.add(ctx.app);
-    const path = JSON.stringify(ctx.originalUrl.split('?', 1)[0]);
-    process.emitWarning(
-      `koa-ambient: the response to ${path} was complete ${PATIENCE_MS / 1000} seconds ago, but ` +
-        'its middleware has not settled, so its onEnd hooks and dispose functions have not run. ' +
-        'The likely cause is Express middleware that answers through koa-connect. ' +
-        'See the recipe "Express middleware" in docs/recipes.md.',
+/** Forces the end in `ms`, unless it has come by then. The error takes the place of the warning. */
+export function limitEnd(life: Life, ms: number, warning: NodeJS.Timeout | undefined): void {
+  const { ctx, end } = life;
+  end.after(ms, () => {
+    clearTimeout(warning);
+    const error = codedError(
+      'ERR_END_TIMEOUT',
+      `The response to ${quotedPath(ctx)} closed ${ms} ms ago, and its middleware or work is still ` +
+        `pending, so endTimeout has ended the request. ${CAUSES}`,
+      end.outcome.error,
     );
-  };
-  return setTimeout(warn, PATIENCE_MS).unref();
+    enter(life, () => end.timeOut(error, () => void report(ctx, error)));
+  });
+}
+
+function warn(app: object, path: string): void {
+  if (warnedApps.has(app)) return;
+  warnedApps.add(app);
+  process.emitWarning(
+    `koa-ambient: the response to ${path} was closed ${PATIENCE_MS / 1000} seconds ago, but its ` +
+      `middleware has not settled, so no onEnd hook or dispose function can run. ${CAUSES} ` +
+      'extend(app, { endTimeout }) ends such requests. See also the recipe "Express middleware".',
+  );
+}
+
+/** Without the query, which may hold a secret. */
+function quotedPath(ctx: Context): string {
+  return JSON.stringify(String(ctx.originalUrl).split('?', 1)[0]);
 }

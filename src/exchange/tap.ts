@@ -1,26 +1,30 @@
-import type { EventEmitter } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import type { ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
-import { type Readable, Stream } from 'node:stream';
 import type { BaseResponse, Response } from 'koa';
+import { withKoaCtx } from '../context/koa-storage';
 import type { Life } from '../context/life';
-import { applyIn } from '../context/storage';
+import { bindListeners } from '../context/listeners';
+import { applyIn, runIn } from '../context/storage';
 import { findProperty } from '../find-property';
+import { isStream } from './bodies';
 import { declaredLength, isIntact, isSent, sizeOf } from './delivery';
 import { Exchange } from './exchange';
-import { watchSocket, watchStream } from './silent-close';
+import { tellLateReaders } from './late-readers';
+import { watchStream, watchUnconnected } from './silent-close';
 
 const TAP = Symbol.for('koa-ambient.tap');
 
 type Emit = (event: string | symbol, ...args: unknown[]) => boolean;
 type Write = (...args: unknown[]) => boolean;
 
-/** What is used here of `req` and `res`, over either version of HTTP. */
-interface Message extends Pick<EventEmitter, 'listenerCount'> {
+/** What is used here of `req` and `res`, over either version of HTTP. A stand-in may lack any. */
+interface Message {
   [TAP]: Tap;
   emit: Emit;
   write: Write;
+  listenerCount?: (event: string | symbol) => number;
+  aborted?: boolean;
   closed?: boolean;
   socket?: Socket | null;
   stream?: ServerHttp2Stream;
@@ -43,25 +47,33 @@ class Tap {
  * Runs the listeners of `req` and `res` in the request's context: Node emits their events from the
  * socket's, which is older than the request. Seeing each event, it needs no listener of its own.
  */
-export function tapExchange(life: Life): Exchange {
+export function tapExchange(life: Life, endTimeout: number | undefined): Exchange {
   const { req, res } = life.ctx as unknown as Record<'req' | 'res', Message>;
-  const { stream } = res;
-  const tap = res[TAP] as Tap | undefined;
-  const outer = tap?.exchange;
-  const channel = outer?.channel ?? stream ?? req.socket ?? undefined;
-  const exchange = new Exchange(life, channel, outer);
-  if (tap) {
-    tap.exchange = exchange;
+  const known = res[TAP] as Tap | undefined;
+  const outer = known?.exchange;
+  const channel = outer?.channel ?? req.stream ?? req.socket ?? undefined;
+  const exchange = new Exchange(life, channel, outer, endTimeout);
+  const tap = new Tap(exchange, req.emit, res.emit, res.write);
+
+  // Either may be met twice, and without the other.
+  if (!req[TAP]) {
+    req[TAP] = tap;
+    if (req.emit as unknown) req.emit = emitOnRequest;
+    if (req.aborted && channel?.destroyed) tellLateReaders(life);
+  } else if (req[TAP] !== known) {
+    bindListeners(life.ctx.req);
+  }
+  if (known) {
+    known.exchange = exchange;
   } else {
-    req[TAP] = res[TAP] = new Tap(exchange, req.emit, res.emit, res.write);
-    req.emit = emitOnRequest;
-    res.emit = emitOnResponse;
-    res.write = write;
+    res[TAP] = tap;
+    if (res.emit as unknown) res.emit = emitOnResponse;
+    if (res.write as unknown) res.write = write;
   }
 
   if (res.closed) exchange.close();
-  else if (stream) watchStream(exchange, stream);
-  else if (res.socket === null && channel) watchSocket(exchange, channel as Socket);
+  else if (res.stream) watchStream(exchange, res.stream);
+  else if (!res.socket || !res.emit) watchUnconnected(exchange, life.ctx.res);
   return exchange;
 }
 
@@ -72,8 +84,7 @@ export function tapBodies(response: BaseResponse): void {
     ...body,
     set(this: Response, value: unknown) {
       body.set!.call(this, value);
-      if (!(value instanceof Stream)) return;
-      (this.res as Partial<Pick<Message, typeof TAP>>)[TAP]?.exchange.addBody(value as Readable);
+      if (isStream(value)) (this.res as { [TAP]?: Tap })[TAP]?.exchange.addBody(value);
     },
   });
 }
@@ -81,8 +92,9 @@ export function tapBodies(response: BaseResponse): void {
 // Most events have no listener, and pass through these two without an allocation.
 
 function emitOnRequest(this: Message, ...args: Parameters<Emit>): boolean {
-  const { requestEmit } = this[TAP];
-  if (this.listenerCount(args[0]) === 0) return requestEmit.apply(this, args);
+  const { exchange, requestEmit } = this[TAP];
+  if (args[0] === 'close' && this.aborted) tellLateReaders(exchange.life);
+  if (this.listenerCount?.(args[0]) === 0) return requestEmit.apply(this, args);
   return emitInContext(this, requestEmit, ...args);
 }
 
@@ -90,17 +102,26 @@ function emitOnResponse(this: Message, ...args: Parameters<Emit>): boolean {
   const { exchange, responseEmit } = this[TAP];
   const event = args[0];
   if (event === 'finish') {
-    if (this.stream ? isSent(this.stream) : isIntact(exchange)) exchange.deliver();
-  } else if (event === 'pipe' && args[1] instanceof Stream) {
-    exchange.pipeFrom(args[1] as Readable);
+    if (this.stream ? isSent(this.stream) : isIntact(exchange.channel)) exchange.deliver();
+  } else if (event === 'pipe' && isStream(args[1])) {
+    exchange.pipeFrom(args[1]);
   }
   const heard =
-    this.listenerCount(event) === 0
+    this.listenerCount?.(event) === 0
       ? responseEmit.apply(this, args)
       : emitInContext(this, responseEmit, ...args);
   // A server frees the socket on `finish`. Serverless adapters do not, and may never emit `close`.
   if (event === 'close' || (event === 'finish' && this.socket)) exchange.close();
+  else if (event === 'finish' && !this.stream) detachIdleTimer(exchange);
   return heard;
+}
+
+/** Node has just started the keep-alive timer in the request's context, which it would keep alive. */
+function detachIdleTimer({ life, channel }: Exchange): void {
+  const socket = channel as Socket | undefined;
+  if (!socket?.timeout) return;
+  const restart = (): unknown => socket.setTimeout(socket.timeout!);
+  withKoaCtx(life.ctx.app, undefined, () => runIn(undefined, restart));
 }
 
 function emitInContext(message: Message, emit: Emit, ...args: Parameters<Emit>): boolean {
@@ -118,7 +139,7 @@ function write(this: Message & ServerResponse, ...args: unknown[]): boolean {
 
   const callback = args.find((it) => typeof it === 'function') as (...args: unknown[]) => void;
   const written = (...result: unknown[]): void => {
-    if (!result[0] && isIntact(tap.exchange)) tap.exchange.deliver();
+    if (!result[0] && isIntact(tap.exchange.channel)) tap.exchange.deliver();
     callback?.(...result);
   };
   return tap.write.call(this, chunk, encoding === callback ? undefined : encoding, written);

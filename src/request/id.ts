@@ -30,6 +30,8 @@ export const idMembers: ThisType<ExtendedRequest & { [GENERATED_ID]?: string }> 
 /** Adds the id as the headers are written: Koa's error handler removes any that were set before. */
 export function sendRequestId(ctx: Context, field: string): void {
   const { res } = ctx;
+  // Koa itself does not use `writeHead`, so a stand-in may lack it.
+  if (!res.writeHead) return;
   const writeHead = res.writeHead.bind(res) as (...args: unknown[]) => ServerResponse;
   res.writeHead = (...args: unknown[]) => {
     // The app may have assigned anything, and `setHeader` must not throw here.

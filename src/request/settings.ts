@@ -9,6 +9,7 @@ export interface Settings extends Preferences {
   readonly protocolHeader: string | false | undefined;
   readonly hostHeader: string | false | undefined;
   readonly vary: boolean;
+  readonly endTimeout: number | undefined;
   /** In lower case. */
   readonly idHeaders: readonly string[];
   readonly idResponseHeader: string | undefined;

@@ -2,6 +2,7 @@ import { getEventListeners, once } from 'node:events';
 import { PassThrough, Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import serverlessExpress from '@codegenie/serverless-express';
+import fakeTimers from '@sinonjs/fake-timers';
 import { expect } from 'chai';
 import { drain, onEnd, perRequest, runInCtx, waitUntil } from 'koa-ambient';
 import fromExpress from 'koa-connect';
@@ -12,8 +13,9 @@ import {
   contextOf,
   createApp,
   gate,
+  hurry,
+  isPending,
   rejection,
-  replace,
   send,
   serve,
   serveWith,
@@ -21,8 +23,6 @@ import {
 } from '../support/http.mjs';
 import { gatewayEvent } from '../support/serverless.mjs';
 import { run } from '../support/system.mjs';
-
-const isPending = (promise) => Promise.race([promise.then(() => false), sleep(30, true)]);
 
 describe('drain()', () => {
   for (const [what, start] of Object.entries({
@@ -145,6 +145,19 @@ describe('drain()', () => {
     });
   }
 
+  it("resolves under Sinon's fake timers, as does a job with work", async () => {
+    const [app, log] = [createApp(), []];
+    const clock = fakeTimers.install();
+    try {
+      await drain({ app });
+      await runInCtx({ app }, () => waitUntil(Promise.resolve().then(() => log.push('work'))));
+      await drain({ app });
+    } finally {
+      clock.uninstall();
+    }
+    expect(log).to.eql(['work']);
+  });
+
   it('names its misuse', async () => {
     for (const [options, message] of [
       [createApp(), 'unknown option'],
@@ -160,23 +173,10 @@ describe('middleware that completes the response and never settles', () => {
   // eslint-disable-next-line no-unused-vars -- koa-connect counts the parameters
   const answer = fromExpress((req, res, next) => res.end('express'));
 
-  /** Makes the 30 seconds pass in 20 ms, and gives the timers. */
-  function hurry() {
-    const timers = [];
-    const real = replace(globalThis, 'setTimeout', (fn, ms, ...args) => {
-      if (ms !== 30_000) return real(fn, ms, ...args);
-      timers.push(real(fn, 20));
-      return timers.at(-1);
-    });
-    return timers;
-  }
-
-  it('holds no drain and starts no timer, if it has nothing to clean up', async () => {
-    const timers = hurry();
+  it('holds no drain, if it has nothing to clean up', async () => {
     const server = await serveWith(answer);
     expect((await send(server)).text).to.equal('express');
     await drain({ app: server.app });
-    expect(timers).to.eql([]);
   });
 
   it('holds no drain if it answers a client that has left', async () => {
@@ -193,7 +193,7 @@ describe('middleware that completes the response and never settles', () => {
   });
 
   it('gives one warning where it holds up clean-up, which is not forced', async () => {
-    const [timers, warnings, ran] = [hurry(), collectWarnings(), []];
+    const [timers, warnings, ran] = [hurry(30_000), collectWarnings(), []];
     const app = createApp().use((_, next) => onEnd(() => ran.push('hook')) ?? next());
     const server = await serve(app.use(answer));
     const get = () => send(server, { path: '/a"b?token=secret' });
@@ -207,7 +207,7 @@ describe('middleware that completes the response and never settles', () => {
   });
 
   it('gives none if it settles after all', async () => {
-    const [timers, warnings] = [hurry(), collectWarnings()];
+    const [timers, warnings] = [hurry(30_000), collectWarnings()];
     const server = await serveWith(async (ctx) => {
       onEnd(() => sleep(50));
       await once(ctx.res.end(), 'close');

@@ -1,12 +1,14 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
+import { createReadStream } from 'node:fs';
 import { PassThrough, Readable, Stream } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { createGzip } from 'node:zlib';
 import { expect } from 'chai';
 import { drain, onEnd, perRequest } from 'koa-ambient';
-import { connect, gate, replace, send, serveWith } from '../support/http.mjs';
-import { COMPLETE, KOA_3, outcomeOf, protocols } from '../support/outcome.mjs';
+import userland from 'readable-stream';
+import { connect, gate, hurry, replace, send, serveWith } from '../support/http.mjs';
+import { ABORTED, COMPLETE, KOA_3, outcomeOf, protocols } from '../support/outcome.mjs';
 
 describe('a streamed body, after a hang-up,', () => {
   const bodies = {
@@ -16,6 +18,7 @@ describe('a streamed body, after a hang-up,', () => {
       ctx.body = ctx.body.pipe(createGzip());
     },
     ...(KOA_3 && {
+      'a stream of readable-stream 4': (ctx, rows) => (ctx.body = userland.Readable.from(rows)),
       'a web stream': (ctx, rows) => {
         const pull = async (controller) => controller.enqueue((await rows.next()).value);
         ctx.body = new ReadableStream({ pull, cancel: () => rows.return() }, { highWaterMark: 0 });
@@ -77,12 +80,49 @@ describe('a streamed body, after a hang-up,', () => {
     expect(delays[0]).to.be.within(1, 2000);
   });
 
-  it('costs no timer where nothing waits for the end', async () => {
-    const delays = [];
-    const real = replace(globalThis, 'setTimeout', (fn, ms) => delays.push(ms) && real(fn, ms));
-    await drain({ app: await hangUpOnStuckBody(() => {}) });
-    expect(delays).to.eql([]);
+  it('keeps the process alive only where something waits for the end', async () => {
+    const timers = hurry(2000, 50);
+    const isAlive = [];
+    await drain({
+      app: await hangUpOnStuckBody(() => {
+        isAlive.push(timers[0].hasRef());
+        onEnd(() => {});
+        isAlive.push(timers[0].hasRef());
+      }),
+    });
+    expect(isAlive).to.eql([false, true]);
   });
+});
+
+describe('a body that ctx.signal aborts', () => {
+  const file = ({ signal }) => createReadStream(process.execPath, { signal });
+  const ways = {
+    'made after the hang-up': async (ctx, hangUp) => {
+      await hangUp();
+      ctx.body = file(ctx);
+    },
+    'made before it': async (ctx, hangUp) => {
+      ctx.body = file(ctx);
+      await hangUp();
+    },
+    'piped into res': async (ctx, hangUp) => {
+      ctx.respond = false;
+      await hangUp();
+      file(ctx).pipe(ctx.res);
+    },
+  };
+
+  for (const [protocol, open] of Object.entries(protocols)) {
+    for (const [way, handle] of Object.entries(ways)) {
+      it(`does not end the process: ${way}, over ${protocol}`, async () => {
+        const outcome = await outcomeOf(open, async (ctx, client) => {
+          await handle(ctx, () => client.destroy() && once(ctx.signal, 'abort'));
+          await sleep(20);
+        });
+        expect(outcome).to.eql(ABORTED);
+      });
+    }
+  }
 });
 
 describe('a streamed body that is complete', () => {

@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { bodyParser } from '@koa/bodyparser';
 import { expect } from 'chai';
 import { onEnd } from 'koa-ambient';
-import { afterTest, createApp, gate, listen } from '../support/http.mjs';
+import { createApp, gate, serveHttp2 } from '../support/http.mjs';
 import { ABORTED, COMPLETE, HUGE, outcomeOf, protocols } from '../support/outcome.mjs';
 
 describe('a client that leaves before the body has ended', () => {
@@ -55,9 +55,7 @@ describe('a client that leaves before the body has ended', () => {
 
 describe('an HTTP/2 upload that is left unread', () => {
   async function upload(app) {
-    const server = await listen(http2.createServer(app.callback()));
-    const session = http2.connect(`http://127.0.0.1:${server.address().port}`);
-    afterTest(() => session.destroy());
+    const session = await serveHttp2(app);
     const headers = { ':method': 'POST', 'content-type': 'application/json' };
     const stream = session.request(headers).on('error', () => {});
     const [response] = await once(stream.end(Buffer.alloc(3_000_000, ' ')).resume(), 'response');
@@ -90,4 +88,43 @@ describe('an HTTP/2 upload that is left unread', () => {
     stream.close(http2.constants.NGHTTP2_CANCEL);
     expect(await ended).to.include({ aborted: false });
   });
+});
+
+describe('an HTTP/2 stream that the app closes after its response', () => {
+  for (const method of ['GET', 'POST']) {
+    it(`is sent whole, also with a hook that is added then: ${method}`, async () => {
+      const ended = gate();
+      const app = createApp().use(async (ctx) => {
+        ctx.respond = false;
+        ctx.req.resume();
+        ctx.res.end(Buffer.alloc(2_000_000));
+        ctx.res.stream.close();
+        onEnd(ended.open);
+      });
+      const stream = (await serveHttp2(app)).request({ ':method': method }).end();
+      await sleep(30);
+      expect(Buffer.concat(await stream.toArray()).length).to.equal(2_000_000);
+      expect(await ended).to.eql(COMPLETE);
+    });
+  }
+});
+
+describe('an HTTP/2 reset with NO_ERROR, while the upload is paused,', () => {
+  for (const [when, respond] of Object.entries({
+    'before the response': () => {},
+    'during a write': (res) => res.write(HUGE),
+    'after the response has ended': (res) => res.end(HUGE),
+  })) {
+    it(`ends the request: ${when}`, async () => {
+      const upload = async (app) => (await protocols['HTTP/2'](app, 'POST')).end(HUGE);
+      const handle = async (ctx, client) => {
+        ctx.req.once('data', () => ctx.req.pause());
+        await sleep(30);
+        ctx.respond = false;
+        respond(ctx.res);
+        client.destroy();
+      };
+      expect(await outcomeOf(upload, handle)).to.eql(ABORTED);
+    });
+  }
 });

@@ -36,7 +36,7 @@ describe('the package', () => {
       const cwd = createConsumer(source(), ['koa@3', 'jest@30']);
       cpSync('test/package/consumer', cwd, { recursive: true });
       expect(run(process.execPath, ['import.mjs'], { cwd }).split(/\s/)).to.include.members(NAMES);
-      expect(JSON.parse(run('npx', ['jest', '--json'], { cwd })).numPassedTests).to.equal(2);
+      expect(JSON.parse(run('npx', ['jest', '--json'], { cwd })).numPassedTests).to.equal(3);
       const files = readdirSync(join(cwd, 'node_modules/koa-ambient')).filter(
         (name) => name !== 'node_modules',
       );

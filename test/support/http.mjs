@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import http from 'node:http';
+import http2 from 'node:http2';
 import net from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import Koa from 'koa';
@@ -18,6 +19,17 @@ export function replace(object, name, method) {
   afterTest(() => (object[name] = original));
   object[name] = method;
   return original;
+}
+
+/** Makes each timer of `ms` fire sooner during the present test, and gives those timers. */
+export function hurry(ms, sooner = 20) {
+  const timers = [];
+  const real = replace(globalThis, 'setTimeout', (fn, delay, ...args) => {
+    if (delay !== ms) return real(fn, delay, ...args);
+    timers.push(real(fn, sooner, ...args));
+    return timers.at(-1);
+  });
+  return timers;
 }
 
 /** The messages of the process warnings during the present test, which are not printed. */
@@ -78,6 +90,14 @@ export async function serveWith(middleware, settings, options) {
   return Object.assign(await serve(app), { app });
 }
 
+/** Serves an app over HTTP/2, and gives a client's session. */
+export async function serveHttp2(app) {
+  const server = await listen(http2.createServer(app.callback()));
+  const session = http2.connect(`http://127.0.0.1:${server.address().port}`);
+  afterTest(() => session.destroy());
+  return session;
+}
+
 /** Sends one request, its headers exactly as given, and collects the response. */
 export async function send(server, { body, client = http, ...options } = {}) {
   const target = server ? { port: server.address().port } : {};
@@ -116,6 +136,8 @@ export function gate() {
   let open;
   return Object.assign(new Promise((resolve) => (open = resolve)), { open });
 }
+
+export const isPending = (promise) => Promise.race([promise.then(() => false), sleep(30, true)]);
 
 /** Waits for something that no event announces. */
 export async function until(condition, what = condition) {

@@ -1,9 +1,8 @@
 import http from 'node:http';
-import http2 from 'node:http2';
 import { createRequire } from 'node:module';
 import { expect } from 'chai';
 import { onEnd } from 'koa-ambient';
-import { afterTest, connect, createApp, gate, listen } from './http.mjs';
+import { connect, createApp, gate, listen, serveHttp2 } from './http.mjs';
 
 /** Koa 2 takes no web stream for a body. */
 export const KOA_3 = parseInt(createRequire(import.meta.url)('koa/package.json').version) >= 3;
@@ -32,10 +31,7 @@ export const protocols = {
     return connect(await listen(http.createServer(app.callback()))).resume();
   },
   async 'HTTP/2'(app, method = 'GET') {
-    const server = await listen(http2.createServer(app.callback()));
-    const session = http2.connect(`http://127.0.0.1:${server.address().port}`);
-    afterTest(() => session.destroy());
-    return session
+    return (await serveHttp2(app))
       .request({ ':method': method })
       .on('error', () => {})
       .resume();

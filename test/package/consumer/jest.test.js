@@ -1,4 +1,4 @@
-const { extend, pushState, runInCtx } = require('koa-ambient');
+const { drain, extend, pushState, runInCtx, waitUntil } = require('koa-ambient');
 const check = require('./check.cjs');
 
 test('serves a request', () => expect(check(extend)).resolves.toBeUndefined());
@@ -8,3 +8,9 @@ test('runs a job', () =>
     pushState({ a: 1 })[Symbol.dispose]();
     expect(ctx.state).toEqual({});
   }));
+
+test('ends a job and drains under fake timers', async () => {
+  jest.useFakeTimers();
+  await expect(runInCtx({}, () => waitUntil(Promise.resolve()) ?? 'done')).resolves.toBe('done');
+  await drain();
+});

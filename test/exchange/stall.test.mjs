@@ -1,0 +1,165 @@
+import { once } from 'node:events';
+import { PassThrough } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect } from 'chai';
+import { drain, extend, onEnd, perRequest, runInCtx, waitUntil } from 'koa-ambient';
+import {
+  collectWarnings,
+  createApp,
+  gate,
+  hurry,
+  isPending,
+  rejection,
+  send,
+  serve,
+  serveWith,
+  until,
+} from '../support/http.mjs';
+import { boom, COMPLETE, protocols } from '../support/outcome.mjs';
+
+/** An app whose client hangs up while `handle` runs. */
+async function hangUpOn(open, handle, options) {
+  const left = gate();
+  const app = createApp({}, options).use((ctx) => {
+    ctx.signal.addEventListener('abort', left.open);
+    client.destroy();
+    return handle(ctx);
+  });
+  const client = await open(app);
+  await left;
+  return app;
+}
+
+describe('the 30-second warning', () => {
+  for (const [protocol, open] of Object.entries(protocols)) {
+    it(`covers a hang-up over ${protocol}, also with nothing to clean up`, async () => {
+      const [warnings] = [collectWarnings(), hurry(30_000)];
+      await hangUpOn(open, gate);
+      await until(() => warnings.length > 0);
+      expect(warnings[0]).to.match(/to "\/" was closed.*Likely causes.*endTimeout/);
+    });
+  }
+
+  it('keeps no request in memory while it waits', async () => {
+    let request;
+    const answer = (ctx) => {
+      request = new WeakRef(ctx);
+      return ctx.res.end() && gate();
+    };
+    await send(await serveWith(answer));
+    await until(() => (globalThis.gc(), !request.deref()));
+  });
+});
+
+describe('endTimeout', () => {
+  let log;
+  beforeEach(() => (log = []));
+  const dispose = (name, { error }) => log.push(`${name}: ${error?.code}`);
+  const connection = perRequest(() => 'connection', { dispose });
+  const limited = (handle, endTimeout = 30) => serveWith(handle, {}, { endTimeout });
+  const codes = (app) => app.errors.map(({ code }) => code);
+
+  for (const [protocol, open] of Object.entries(protocols)) {
+    it(`ends middleware that never settles after a hang-up over ${protocol}`, async () => {
+      const [warnings] = [collectWarnings(), hurry(30_000, 100)];
+      const handle = () => {
+        onEnd(({ aborted }) => sleep(100).then(() => log.push(aborted)));
+        return connection.get() && gate();
+      };
+      const app = await hangUpOn(open, handle, { endTimeout: 30 });
+      await drain({ app });
+      expect(log).to.eql(['connection: ERR_END_TIMEOUT', true]);
+      expect([codes(app), warnings]).to.eql([['ERR_END_TIMEOUT'], []]);
+    });
+  }
+
+  it('ends work, names the path, and keeps the earlier error as the cause', async () => {
+    const ended = gate();
+    const server = await limited(() => {
+      onEnd(ended.open);
+      waitUntil(gate());
+      throw boom;
+    });
+    await send(server, { path: '/a"b?token=secret' });
+    await drain({ app: server.app });
+    const { error, aborted } = await ended;
+    expect([server.app.errors, error.cause, aborted]).to.eql([[boom, error], boom, false]);
+    expect(error.message).to.match(/to "\/a\\"b" closed 30 ms ago/);
+  });
+
+  it('ends once: code that goes on is refused its values, and changes no count', async () => {
+    const [resumed, refused, other] = [gate(), gate(), gate()];
+    const server = await limited(async (ctx) => {
+      onEnd(() => log.push('hook'));
+      waitUntil(resumed);
+      connection.get();
+      ctx.res.end();
+      await resumed;
+      refused.open(await rejection((async () => connection.get())()));
+    });
+    const { app } = server;
+    await send(server);
+    await drain({ app });
+    resumed.open();
+    expect((await refused).code).to.equal('ERR_CTX_ENDED');
+    const job = runInCtx({ app }, () => other);
+    expect(await isPending(drain({ app }))).to.equal(true);
+    await Promise.all([other.open(), job, drain({ app })]);
+    expect(log).to.eql(['connection: ERR_END_TIMEOUT', 'hook']);
+  });
+
+  it('releases what a stuck create has used, and its value if that comes after all', async () => {
+    const stuck = gate();
+    const account = perRequest(() => connection.get() && stuck, { dispose });
+    const server = await limited((ctx) => ctx.res.end() && account.get());
+    await send(server);
+    await drain({ app: server.app });
+    expect(log).to.eql(['connection: ERR_END_TIMEOUT']);
+    await sleep(1, stuck.open('account'));
+    await drain({ app: server.app });
+    expect(log.slice(1)).to.eql(['account: ERR_END_TIMEOUT']);
+  });
+
+  it("leaves the error's listener its values, and drains its work", async () => {
+    const server = await limited(() => waitUntil(gate()));
+    const flush = () => sleep(20).then(() => log.push('flushed'));
+    server.app.on('error', () => connection.get() && waitUntil(flush()));
+    await send(server);
+    await drain({ app: server.app });
+    expect(log).to.eql(['connection: ERR_END_TIMEOUT', 'flushed']);
+  });
+
+  it('limits no open response, no clean-up and no job', async () => {
+    const server = await limited(async (ctx) => {
+      onEnd((outcome) => sleep(60).then(() => log.push(outcome)));
+      ctx.body = await sleep(60, new PassThrough());
+      sleep(60).then(() => ctx.body.end('whole'));
+    });
+    const { app } = server;
+    expect((await send(server)).text).to.equal('whole');
+    await runInCtx({ app }, () => waitUntil(sleep(60).then(connection.get)));
+    await drain({ app });
+    expect(log).to.have.deep.members([COMPLETE, 'connection: undefined']);
+    expect(app.errors).to.eql([]);
+  });
+
+  it('starts no timer for a plain request, and stops that of one that ends in time', async () => {
+    const timers = hurry(777, 100);
+    const server = await limited((ctx) => ctx.path === '/work' && waitUntil(sleep(20)), 777);
+    for (const path of ['/', '/work']) await send(server, { path });
+    await sleep(150);
+    expect([timers.length, server.app.errors]).to.eql([1, []]);
+  });
+
+  it('is off by default, and after a second call with Infinity', async () => {
+    for (const app of [
+      createApp(),
+      extend(createApp({}, { endTimeout: 1 }), { endTimeout: Infinity }),
+    ]) {
+      const work = gate();
+      await send(await serve(app.use(() => waitUntil(work))));
+      expect(await isPending(once(app, 'error'))).to.equal(true);
+      work.open();
+    }
+  });
+});

@@ -1,0 +1,168 @@
+import { EventEmitter, once } from 'node:events';
+import http from 'node:http';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect } from 'chai';
+import Koa from 'koa';
+import { currentCtx, drain, onEnd, perRequest, runInCtx, withState } from 'koa-ambient';
+import mocks from 'node-mocks-http';
+import {
+  afterTest,
+  connect,
+  createApp,
+  send,
+  serve,
+  serveHttp2,
+  serveWith,
+  until,
+} from '../support/http.mjs';
+import { boom, COMPLETE, outcomeOf, protocols } from '../support/outcome.mjs';
+
+describe('a request that is met twice', () => {
+  for (const [protocol, open] of Object.entries(protocols)) {
+    it(`ends in both apps, where the second has a response of its own, over ${protocol}`, async () => {
+      const outcomes = [];
+      const inner = createApp().use((ctx) => {
+        onEnd((outcome) => outcomes.push(outcome));
+        ctx.status = 418;
+      });
+      const handle = async (ctx) => {
+        const res = new http.ServerResponse(ctx.req);
+        await inner.callback()(ctx.req, res);
+        await drain({ app: inner });
+        outcomes.push(res.statusCode);
+      };
+      expect([await outcomeOf(open, handle), outcomes]).to.eql([COMPLETE, [COMPLETE, 418]]);
+    });
+  }
+
+  it("gives each app's listeners on it their own ctx", async () => {
+    const seen = [];
+    const listen = (ctx, event) => ctx.req.once(event, () => seen.push(currentCtx() === ctx));
+    const inner = createApp().use((ctx) => void listen(ctx, 'data'));
+    const server = await serveWith(async (ctx) => {
+      listen(ctx, 'end');
+      await inner.callback()(ctx.req, new http.ServerResponse(ctx.req));
+      listen(ctx, 'data');
+      client.write('x');
+      await once(ctx.req, 'end');
+      seen.push(ctx.req.listenerCount('data'));
+    });
+    const client = connect(server, 'POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\n\r\n');
+    await once(client, 'data');
+    expect(seen).to.eql([true, true, true, 0]);
+  });
+
+  it('keeps its state and its values in a second handleRequest', async () => {
+    const log = [];
+    const value = perRequest(() => log.push('made'), { dispose: () => log.push('released') });
+    const second = async (ctx) => {
+      await sleep(5);
+      ctx.body = [ctx.state.shop, withState({ shop: 'c' }, () => ctx.state.shop), value.get()];
+    };
+    const server = await serveWith(async (ctx) => {
+      ctx.state.shop = 'a';
+      value.get();
+      await withState({ shop: 'b' }, () => ctx.app.handleRequest(ctx, second));
+      log.push(ctx.state.shop);
+    });
+    expect((await send(server)).text).to.equal('["b","c",1]');
+    await drain({ app: server.app });
+    expect([log, server.app.errors]).to.eql([['made', 'a', 'released'], []]);
+  });
+
+  it('waits for a second handleRequest that is not awaited, and tells its error', async () => {
+    const second = async (ctx) => {
+      ctx.res.end();
+      await sleep(20);
+      throw boom;
+    };
+    const handle = (ctx) => void ctx.app.handleRequest(ctx, second);
+    expect(await outcomeOf(protocols['HTTP/1.1'], handle)).to.eql({ ...COMPLETE, error: boom });
+  });
+
+  it('serves a ctx that inherits from one with branches', async () => {
+    const second = async (ctx) => (ctx.body = withState({ b: 2 }, () => ctx.state));
+    const server = await serveWith((ctx) => {
+      withState({}, () => {});
+      ctx.state.a = 1;
+      return ctx.app.handleRequest(Object.create(ctx), second);
+    });
+    expect((await send(server)).text).to.equal('{"a":1,"b":2}');
+  });
+
+  it("answers through a job's ctx", async () => {
+    const app = createApp();
+    const handle = (ctx) => app.handleRequest(ctx, async () => (ctx.status = 201)).then(() => ctx);
+    expect((await runInCtx({ app }, handle)).res.statusCode).to.equal(201);
+  });
+});
+
+describe('a stand-in for req and res', () => {
+  /** No more than Koa uses for a text. */
+  function bare() {
+    const headers = new Map();
+    const res = {
+      setHeader: (name, value) => headers.set(name.toLowerCase(), value),
+      getHeader: (name) => headers.get(name.toLowerCase()),
+      hasHeader: (name) => headers.has(name.toLowerCase()),
+      getHeaderNames: () => [...headers.keys()],
+      removeHeader: (name) => headers.delete(name.toLowerCase()),
+      end: (text) => (res._getData = () => text),
+    };
+    return { req: { url: '/', method: 'GET', headers: {} }, res };
+  }
+
+  for (const [name, create] of Object.entries({
+    'node-mocks-http': () => mocks.createMocks(),
+    'node-mocks-http with eventEmitter': () =>
+      mocks.createMocks({}, { eventEmitter: EventEmitter }),
+    'plain objects': bare,
+  })) {
+    for (const error of [undefined, boom]) {
+      it(`gets Koa's answer, and runs the hooks: ${name}${error ? ', with a throw' : ''}`, async () => {
+        async function answer(app) {
+          const { req, res } = create();
+          app.silent = true;
+          await app.use((ctx) => (error ? Promise.reject(error) : (ctx.body = 'text'))).callback()(
+            req,
+            res,
+          );
+          return [res.statusCode, res._getData()];
+        }
+        const outcomes = [];
+        const app = createApp({}, { requestId: { responseHeader: true } });
+        app.use((_, next) => onEnd((outcome) => outcomes.push(outcome)) ?? next());
+        expect(await answer(app)).to.eql(await answer(new Koa()));
+        await drain({ app });
+        expect([outcomes, app.errors]).to.eql([[{ error, aborted: false }], error ? [error] : []]);
+      });
+    }
+  }
+});
+
+describe('an idle connection', () => {
+  const isCollected = (ref) => until(() => (globalThis.gc(), !ref.deref()), 'the collection');
+
+  for (const asyncLocalStorage of [false, true]) {
+    it(`keeps no ctx (asyncLocalStorage: ${asyncLocalStorage})`, async () => {
+      let last;
+      const app = createApp({ asyncLocalStorage }).use((ctx) => void (last = new WeakRef(ctx)));
+      const server = Object.assign(await serve(app), { keepAliveTimeout: 600_000 });
+      const agent = new http.Agent({ keepAlive: true });
+      afterTest(() => agent.destroy());
+      for (const request of [{}, { method: 'POST', body: 'unread' }]) {
+        await send(server, { agent, ...request });
+        await isCollected(last);
+      }
+      expect(Object.values(agent.freeSockets).flat()).to.have.length(1);
+
+      await (await serveHttp2(app)).request().toArray();
+      await isCollected(last);
+    });
+  }
+
+  it("is still closed by Node's keep-alive timer", async () => {
+    const server = Object.assign(await serveWith(() => {}), { keepAliveTimeout: 10 });
+    expect(String(await connect(server).toArray())).to.include('Connection: keep-alive');
+  });
+});
