@@ -49,6 +49,6 @@ export async function report(ctx: Koa.Context, thrown: unknown): Promise<void> {
   else app.onerror(error);
 }
 
-function show(value: unknown): string {
+export function show(value: unknown): string {
   return inspect(value, { depth: 0, breakLength: Infinity });
 }

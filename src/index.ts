@@ -9,6 +9,7 @@ export { currentCtx, detach, tryCurrentCtx } from './context/storage';
 export { waitUntil } from './context/wait-until';
 export { extend } from './extend';
 export { runInCtx } from './run-in-ctx';
+export { transactional } from './transaction/transactional';
 
 // Each type that a public signature names, so that a user's declarations can name it too.
 export type { AnyKoa, AppCtx, CtxCallback } from './app-types';
@@ -22,3 +23,4 @@ export type { ContentType } from './headers/content/content-type';
 export type { Negotiation, Offers, Ranges } from './koa-types';
 export type { ExtendOptions } from './options';
 export type { CtxInit } from './run-in-ctx';
+export type { Transactional, TransactionalOptions } from './transaction/transactional';

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { posix } from 'node:path';
 import { expect } from 'chai';
 
-const LAYERS = ['request', 'exchange', 'context', 'headers'];
+const LAYERS = ['request', 'transaction', 'exchange', 'context', 'headers'];
 const SHARED = ['app-types', 'errors', 'find-property'];
 
 const imports = new Map(

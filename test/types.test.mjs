@@ -1,18 +1,7 @@
 import { copyFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
-import { codeBlocks, PAGES, userProject } from './support/docs.mjs';
-import { run } from './support/system.mjs';
-
-function compile(folder, compilerOptions) {
-  const config = {
-    extends: '../test/types/tsconfig.json',
-    compilerOptions,
-    include: ['*.ts', '*.cts'],
-  };
-  writeFileSync(join(folder, 'tsconfig.json'), JSON.stringify(config));
-  return run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', folder]);
-}
+import { BLOCKS, compile, userProject } from './support/docs.mjs';
 
 describe('the types', function () {
   this.timeout(300_000);
@@ -25,14 +14,13 @@ describe('the types', function () {
 
   for (const type of ['module', 'commonjs']) {
     it(`fit each code block of the docs, with "type": "${type}"`, () => {
-      const blocks = PAGES.flatMap(codeBlocks);
       // A misspelt language would let a block go unchecked.
-      const languages = 'ts sh text mermaid nginx haproxy caddyfile apache'.split(' ');
-      expect(languages).to.include.members(blocks.map(({ language }) => language));
+      const languages = 'ts diff sql sh text mermaid nginx haproxy caddyfile apache'.split(' ');
+      expect(languages).to.include.members(BLOCKS.map(({ language }) => language));
 
       const folder = userProject(type);
       // A block that names no file is a part of some async middleware, and awaits at its top level.
-      const pasted = blocks.filter(
+      const pasted = BLOCKS.filter(
         ({ language, file }) => language === 'ts' && (file || type === 'module'),
       );
       for (const [index, { code, file = `block${index}` }] of pasted.entries()) {

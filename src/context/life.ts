@@ -12,8 +12,20 @@ export interface Scope {
   readonly branch?: Branch;
   /** The `perRequest` value that is being created. */
   readonly creation?: Creation;
-  /** The hook or `dispose` that this is part of; `true` for one of version 0.1. */
-  readonly cleaningUp?: Step | true;
+  /** Read it through `stepOf` and `insideOf`. */
+  readonly cleaningUp?: Step | true | Inside;
+}
+
+/** The transaction that one `transactional` has in a scope, and those around it. */
+export interface Inside {
+  readonly owner: object;
+  /** For the owner alone to read; `undefined` for no transaction. */
+  readonly part: unknown;
+  readonly outer: Inside | undefined;
+  /** The state that it began with. */
+  readonly branch: Branch | undefined;
+  /** What `cleaningUp` would be without it. */
+  readonly step: Step | true | undefined;
 }
 
 /** One run of an `onEnd` hook or of a `dispose`. */

@@ -3,6 +3,7 @@ import type { CtxCallback } from '../app-types';
 import { codedError, expectFunction, expectOptions } from '../errors';
 import { cleanUp, release } from './clean-up';
 import type { Outcome } from './end';
+import { stepOf } from './inside';
 import { type Creation, endOf, type Scope, type Step } from './life';
 import { currentScope, isThenable, requireScope, startIn } from './storage';
 
@@ -53,13 +54,9 @@ export function perRequest(
     return creation?.status === 'failed' || isStale ? undefined : creation;
   };
 
-  const keep = (
-    { life, cleaningUp }: Scope,
-    status: Creation['status'],
-    value?: unknown,
-  ): Creation => {
-    const creation = { value, status, users: new Set<Creation>(), late: Boolean(cleaningUp) };
-    (life.values ??= new Map()).set(handle, creation);
+  const keep = (scope: Scope, status: Creation['status'], value?: unknown): Creation => {
+    const creation = { value, status, users: new Set<Creation>(), late: Boolean(stepOf(scope)) };
+    (scope.life.values ??= new Map()).set(handle, creation);
     return creation;
   };
 
@@ -102,11 +99,12 @@ export function perRequest(
 /** After the end, only clean-up and a `create` under way may use a value, until its disposal. */
 function outlivesEnd(scope: Scope, creation: Creation | undefined): boolean {
   if (!creation || creation.status === 'disposed') return false;
-  return scope.cleaningUp !== undefined || scope.creation?.status === 'pending';
+  return stepOf(scope) !== undefined || scope.creation?.status === 'pending';
 }
 
-function runningStep({ cleaningUp }: Scope): Step | undefined {
-  return typeof cleaningUp === 'object' && cleaningUp.running ? cleaningUp : undefined;
+function runningStep(scope: Scope): Step | undefined {
+  const step = stepOf(scope);
+  return typeof step === 'object' && step.running ? step : undefined;
 }
 
 function start(
@@ -133,7 +131,7 @@ function start(
   };
 
   try {
-    // No branch in this scope: `create` sees the request's own state.
+    // No branch in this scope: `create` sees the request's own state, but the asker's transaction.
     creation.value = startIn({ life, creation, cleaningUp }, () => create(life.ctx));
   } catch (error) {
     fail();

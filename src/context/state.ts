@@ -23,7 +23,7 @@ const BRANCHED_STATE: PropertyDescriptor = {
  * the caller nor a parallel branch sees its writes.
  *
  * @example
- * await db.transaction((tx) => withState({ tx }, saveOrder));
+ * await Promise.all(shops.map((shop) => withState({ shop }, sendReport)));
  */
 export function withState<T>(values: Partial<DefaultState>, fn: () => T): Started<T> {
   expectObject('withState()', 'values', values);

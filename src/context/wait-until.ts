@@ -1,5 +1,6 @@
 import { invalid, report } from '../errors';
-import { endOf } from './life';
+import { scopeOutside } from './inside';
+import { endOf, type Scope } from './life';
 import { nextTurn } from './next-turn';
 import { enter, isThenable, requireScope } from './storage';
 
@@ -23,11 +24,16 @@ export function waitUntil(work: PromiseLike<unknown>): void {
     try {
       await work;
     } catch (error) {
-      void report(scope.life.ctx, error);
+      reportFrom(scope, error);
     }
     // Other code that awaits the same promise goes first, and may hand over more work.
     await nextTurn();
     release();
   };
   end.track(enter(scope, follow));
+}
+
+/** Outside the scope's transactions, which may be over: a listener that stores the error would throw. */
+export function reportFrom(scope: Scope, error: unknown): void {
+  void enter(scopeOutside(scope), () => report(scope.life.ctx, error));
 }

@@ -6,7 +6,7 @@ import * as library from 'koa-ambient';
 import { run, tempFolder } from '../support/system.mjs';
 
 const NAMES =
-  'currentCtx detach drain extend onEnd perRequest perTenant pushState runInCtx tryCurrentCtx waitUntil withState'.split(
+  'currentCtx detach drain extend onEnd perRequest perTenant pushState runInCtx transactional tryCurrentCtx waitUntil withState'.split(
     ' ',
   );
 

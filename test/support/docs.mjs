@@ -3,7 +3,7 @@ import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import ts from 'typescript';
 import { replace } from './http.mjs';
-import { tempFolder } from './system.mjs';
+import { run, tempFolder } from './system.mjs';
 
 export const PAGES = ['README.md', ...readdirSync('docs').map((name) => `docs/${name}`)];
 
@@ -18,6 +18,16 @@ export function codeBlocks(page) {
   }
   return blocks;
 }
+
+/** The blocks that are each a whole `database.ts`. The first is the one that other blocks import. */
+export const DATABASES = codeBlocks('docs/transactions.md').filter(
+  ({ file }) => file === 'database',
+);
+
+/** Each block of the docs but those for an ORM. */
+export const BLOCKS = PAGES.flatMap(codeBlocks).filter(
+  ({ file, heading }) => file !== 'database' || heading === DATABASES[0].heading,
+);
 
 /** The tables of a page, or of the part from a heading on: each its head and its rows, in cells. */
 export function tables(page, heading) {
@@ -39,8 +49,8 @@ export function tableRows(page, heading) {
 }
 
 /** A user's project that has the package installed. It finds the rest in the checkout around it. */
-export function userProject(type = 'module') {
-  const folder = resolve(tempFolder('.'));
+export function userProject(type = 'module', parent = '.') {
+  const folder = resolve(tempFolder(parent));
   writeFileSync(join(folder, 'package.json'), JSON.stringify({ type }));
   const installed = join(folder, 'node_modules/koa-ambient');
   cpSync('package.json', join(installed, 'package.json'));
@@ -48,12 +58,26 @@ export function userProject(type = 'module') {
   return folder;
 }
 
+export function transpile(code) {
+  return ts.transpile(code, { module: 'esnext', target: 'es2022' });
+}
+
+/** Checks the types of a user's project, and gives what the compiler has to say. */
+export function compile(folder, compilerOptions) {
+  const config = {
+    extends: resolve('test/types/tsconfig.json'),
+    compilerOptions,
+    include: ['*.ts', '*.cts'],
+  };
+  writeFileSync(join(folder, 'tsconfig.json'), JSON.stringify(config));
+  return run(process.execPath, ['node_modules/typescript/bin/tsc', '-p', folder]);
+}
+
 /** A user's project with the named blocks of the docs pasted in, as JavaScript. */
 export function pasteBlocks() {
   const folder = userProject();
-  const compilerOptions = { module: 'esnext', target: 'es2022' };
-  for (const { file, code } of PAGES.flatMap(codeBlocks).filter(({ file }) => file)) {
-    writeFileSync(join(folder, `${file}.js`), ts.transpile(code, compilerOptions));
+  for (const { file, code } of BLOCKS.filter(({ file }) => file)) {
+    writeFileSync(join(folder, `${file}.js`), transpile(code));
   }
   return folder;
 }

@@ -13,6 +13,25 @@ export function afterTest(fn) {
   cleanups.push(fn);
 }
 
+/** Mocha's `before`, but what `setUp` starts lasts for the suite. It may return a last step. */
+export function beforeAll(setUp) {
+  const own = [];
+  before(async function () {
+    this.timeout(300_000);
+    try {
+      const last = await setUp();
+      if (last) afterTest(last);
+    } finally {
+      own.push(...cleanups.splice(0));
+    }
+  });
+  after(() => runCleanups(own));
+}
+
+async function runCleanups(list) {
+  for (const cleanup of list.splice(0).reverse()) await cleanup();
+}
+
 /** Replaces a method until the present test is over, and gives the original. */
 export function replace(object, name, method) {
   const original = object[name];
@@ -53,9 +72,7 @@ export const mochaHooks = {
     process.emitWarning = (...args) => /^koa-ambient/.test(args[0]) || emitWarning(...args);
   },
 
-  async afterEach() {
-    for (const cleanup of cleanups.splice(0).reverse()) await cleanup();
-  },
+  afterEach: () => runCleanups(cleanups),
 };
 
 /** An extended app whose errors are collected in `app.errors`. */

@@ -30,3 +30,16 @@ export function endAfterTest(pool) {
   afterTest(() => Promise.race([pool.on('error', () => {}).end(), sleep(2000)]));
   return pool;
 }
+
+/** Starts a server, points the `PG*` variables at it, and gives a pool for the test's own use. */
+export async function useOwnPostgres() {
+  const { admin, env } = await startPostgres();
+  Object.assign(process.env, env);
+  afterTest(() => Object.keys(env).forEach((name) => delete process.env[name]));
+  return admin;
+}
+
+export function dropConnections(admin) {
+  return admin.query(`select pg_terminate_backend(pid, 5000) from pg_stat_activity
+    where backend_type = 'client backend' and application_name <> 'admin'`);
+}

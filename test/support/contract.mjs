@@ -1,0 +1,247 @@
+import { once } from 'node:events';
+import { Writable } from 'node:stream';
+import { pipeline } from 'node:stream/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect } from 'chai';
+import { currentCtx, detach, drain, onEnd, perRequest, runInCtx, withState } from 'koa-ambient';
+import { connect, createApp, gate, rejection, send, serveWith } from './http.mjs';
+import { boom } from './outcome.mjs';
+
+export const job = (fn, state) => runInCtx({ state }, fn);
+export const fail = () => Promise.reject(boom);
+export const codeOf = async (fn) => (await rejection((async () => fn())())).code;
+
+/**
+ * The tests that every driver passes. `setUp()` gives its `database`, `insert(handle, n)`, and
+ * `stored()` for the committed numbers. `isPooled` says that it has more than one connection.
+ */
+export function itKeepsTheContract(setUp, { isPooled = true } = {}) {
+  let get, run, savepoint, afterCommit, outside, insert, stored, mails;
+  const add = async (n) => void (await insert(get(), n));
+  const mail = (text) => afterCommit(() => mails.push(text));
+  const expectStored = async (numbers, sent = []) =>
+    expect([await stored(), mails]).to.eql([numbers, sent]);
+
+  beforeEach(async () => {
+    const driver = await setUp();
+    ({ get, run, savepoint, afterCommit, outside } = driver.database);
+    ({ insert, stored } = driver);
+    mails = [];
+  });
+
+  it('commits, also nested and lazy work, and uses the root outside a request', async () => {
+    const work = async () => {
+      await add(1);
+      await run(() => mail('sent') ?? insert(get(), 2));
+      return mails.length;
+    };
+    expect(await job(() => run(work))).to.equal(0);
+    await job(() => run(() => insert(get(), 3)));
+    await add(4);
+    await expectStored([1, 2, 3, 4], ['sent']);
+  });
+
+  it('rolls back on whatever is thrown, and rejects with that', async () => {
+    for (const thrown of [boom, 'text', undefined]) {
+      const work = async () => {
+        await run(() => add(1));
+        await savepoint(() => mail('never') ?? add(2));
+        throw thrown;
+      };
+      expect(await rejection(job(() => run(work)))).to.equal(thrown);
+    }
+    await expectStored([]);
+  });
+
+  for (const [what, nested, cause] of [
+    ['a nested run that failed', () => run(() => add(2).then(fail)).catch(() => {}), boom],
+    ['a nested run that was not awaited', () => void run(() => sleep(20).then(() => add(2)))],
+    ['a savepoint that was not awaited', () => void savepoint(() => add(2))],
+    [
+      'a savepoint that is left halfway',
+      () => new Promise((left) => void savepoint(() => add(2).then(left).then(gate))),
+    ],
+  ]) {
+    it(`rolls all back after ${what}`, async () => {
+      const error = await rejection(job(() => run(() => mail('never') ?? add(1).then(nested))));
+      expect([error.code, error.cause]).to.eql(['ERR_TRANSACTION_ROLLED_BACK', cause]);
+      await job(() => run(() => sleep(40).then(() => add(3))));
+      await expectStored([3]);
+    });
+  }
+
+  it('undoes only a failed savepoint, with its nested calls and its afterCommits', async () => {
+    const step = (n, more) => savepoint(() => mail(n) ?? add(n).then(more));
+    await job(() =>
+      step(1, async () => {
+        expect(await rejection(step(2, () => step(3).then(fail)))).to.equal(boom);
+        await step(4, () => rejection(step(5, () => run(fail))));
+        await rejection(step(6, () => rejection(step(7, fail)).then(fail)));
+        await rejection(step(8, () => run(fail).catch(() => {})));
+        await step(9);
+      }),
+    );
+    await expectStored([1, 4, 9], [1, 4, 9]);
+  });
+
+  it('refuses late code, and never gives it the root', async () => {
+    for (const [start, finish] of [
+      [run, fail],
+      [run, () => {}],
+      [savepoint, () => {}],
+    ]) {
+      const over = gate();
+      let codes;
+      const uses = [get, () => run(() => add(1)), () => savepoint(() => add(1)), () => mail(1)];
+      const work = () => {
+        codes = Promise.all(uses.map((use) => over.then(() => codeOf(use))));
+        return finish();
+      };
+      const late = () => Promise.allSettled([start(work)]).then(() => over.open() ?? codes);
+      await job(start === run ? late : () => run(late));
+      expect(await codes).to.eql(Array(4).fill('ERR_TRANSACTION_ENDED'));
+    }
+    await expectStored([]);
+  });
+
+  it('refuses the transaction beside an open savepoint', async () => {
+    const work = async () => {
+      const checked = gate();
+      const part = rejection(savepoint(() => add(1).then(() => checked.then(fail))));
+      for (const use of [get, () => run(get), () => savepoint(get), () => mail('never')]) {
+        expect(await codeOf(use)).to.equal('ERR_TRANSACTION_BUSY');
+      }
+      await (checked.open(), part);
+      await add(2);
+    };
+    await job(() => run(work));
+    await expectStored([2]);
+  });
+
+  it('loses no statement that was made just before a savepoint', async () => {
+    const both = () => Promise.allSettled([insert(get(), 1), savepoint(() => add(2).then(fail))]);
+    const [{ status }] = await job(() => run(both));
+    await expectStored(status === 'fulfilled' ? [1] : []);
+  });
+
+  it("runs afterCommits in order, outside, with their caller's state, whatever fails", async () => {
+    const app = createApp();
+    const later = (n) => async () => {
+      await sleep(20 - n * 5).then(() => add(n));
+      mails.push(currentCtx().state.n);
+    };
+    await runInCtx({ app, state: { n: 'own' } }, () =>
+      run(() => {
+        withState({ n: 'branch' }, () => afterCommit(later(1)));
+        afterCommit(fail);
+        afterCommit(() => run(later(2)));
+      }),
+    );
+    expect(app.errors).to.eql([boom]);
+    await expectStored([1, 2], ['branch', 'own']);
+  });
+
+  it('has branches and a create inside, and hides no write to the state', async () => {
+    const value = perRequest(() => add(2));
+    const work = async () => {
+      currentCtx().state.user = 'ann';
+      await withState({ shop: 'north' }, () => add(1).then(value.get));
+      throw boom;
+    };
+    const stateAfter = (ctx) => rejection(run(work)).then(() => Reflect.ownKeys(ctx.state));
+    expect(await job(stateAfter)).to.eql(['user']);
+    await expectStored([]);
+  });
+
+  it('has hooks and dispose outside, where they may start their own', async () => {
+    const value = perRequest(() => 2, { dispose: (n) => run(() => mail(n) ?? add(n)) });
+    const work = () => {
+      onEnd(() => add(1).then(() => rejection(run(() => add(3).then(fail)))));
+      return value.get() && fail();
+    };
+    await rejection(job(() => run(work)));
+    await expectStored([1, 2], [2]);
+  });
+
+  it('has a piped upload inside', async () => {
+    let written;
+    const server = await serveWith(async (ctx) => {
+      const write = (chunk, _, done) => add(Number(chunk)).then(() => done(written.open()), done);
+      await run(async () => {
+        await pipeline(ctx.req, new Writable({ write }));
+        ctx.assert(ctx.path === '/good', 500);
+      });
+      ctx.status = 201;
+    });
+    for (const [path, digits, status] of [
+      ['/bad', '12', '500'],
+      ['/good', '34', '201'],
+    ]) {
+      const client = connect(
+        server,
+        `POST ${path} HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\n`,
+      );
+      for (const digit of digits) {
+        written = gate();
+        await sleep(20).then(() => client.write(digit) && written);
+      }
+      expect(String(await once(client, 'data'))).to.include(status);
+    }
+    await expectStored([3, 4]);
+  });
+
+  it('holds the end for a transaction that nothing awaits', async () => {
+    const server = await serveWith(() => {
+      onEnd(async () => mails.push(await stored()));
+      void run(() => sleep(30).then(() => add(1)));
+    });
+    await send(server);
+    await drain({ app: server.app });
+    await expectStored([1], [[1]]);
+  });
+
+  it('is rolled back by endTimeout, before the hooks', async () => {
+    const [resumed, refused] = [gate(), gate()];
+    const handle = async (ctx) => {
+      onEnd(({ error }) => run(() => add(3)).then(() => mails.push(error.code)));
+      const stuck = async () => {
+        await add(2);
+        await (ctx.res.end(), resumed);
+        refused.open(await codeOf(() => add(4)));
+      };
+      await run(() => mail('never') ?? add(1).then(() => savepoint(stuck)));
+    };
+    const server = await serveWith(handle, {}, { endTimeout: 20 });
+    await send(server);
+    await drain({ app: server.app });
+    expect(await (resumed.open(), refused)).to.equal('ERR_TRANSACTION_ENDED');
+    expect(server.app.errors.map(({ code }) => code)).to.eql([
+      'ERR_END_TIMEOUT',
+      'ERR_TRANSACTION_ROLLED_BACK',
+    ]);
+    await expectStored([3], ['ERR_END_TIMEOUT']);
+  });
+
+  if (!isPooled) return;
+
+  it('keeps what outside, detach and runInCtx write through a rollback', async () => {
+    const work = async () => {
+      await add(1);
+      await outside(() => insert(get(), 2));
+      await outside(() => run(() => add(3)));
+      await detach(() => add(4));
+      await job(() => run(() => add(5)));
+      throw boom;
+    };
+    await rejection(job(() => run(work)));
+    await expectStored([2, 3, 4, 5]);
+  });
+
+  it('keeps two transactions of one request apart', async () => {
+    const [written, failed] = [gate(), gate()];
+    const good = () => add(1).then(() => written.open() ?? failed);
+    const bad = () => add(2).then(() => written.then(fail));
+    await job(() => Promise.all([run(good), rejection(run(bad)).then(failed.open)]));
+    await expectStored([1]);
+  });
+}

@@ -1,0 +1,26 @@
+import { itKeepsTheContract } from '../support/contract.mjs';
+import { embedded, standIn } from '../support/drivers.mjs';
+import { START_TIMEOUT_MS } from '../support/example.mjs';
+
+describe('transactional(), on a stand-in driver,', () => {
+  itKeepsTheContract(() => {
+    const { database, rows } = standIn();
+    return { database, insert: (handle, n) => handle.insert(n), stored: () => rows.toSorted() };
+  });
+});
+
+describe('transactional(), on PGlite,', function () {
+  this.timeout(START_TIMEOUT_MS);
+
+  async function setUp() {
+    const { database, root } = await embedded();
+    await root.exec('delete from items');
+    return {
+      database,
+      insert: (handle, n) => handle.query('insert into items values ($1)', [n]),
+      stored: async () =>
+        (await root.query('select n from items order by n')).rows.map(({ n }) => n),
+    };
+  }
+  itKeepsTheContract(setUp, { isPooled: false });
+});
