@@ -1,4 +1,4 @@
-import { finished, type Readable } from 'node:stream';
+import type { Readable } from 'node:stream';
 import type { End } from '../context/end';
 
 /** Time for a generator's `finally`, while one that waits for good holds nothing. */
@@ -40,11 +40,13 @@ export class Bodies {
 
     this.end.after(GRACE_MS, release);
     for (const body of open)
-      finished(body, () => open.delete(body) && open.size === 0 && release());
+      body.on('close', () => open.delete(body) && open.size === 0 && release());
   }
 
   private forgetClosed(): void {
-    // A stream of the old kind has no `closed`, and may never say when it is.
-    for (const body of this.open) if (body.closed !== false) this.open.delete(body);
+    for (const body of this.open) {
+      // A stream of the old kind has no `closed`, and one without `autoDestroy` only ends.
+      if (body.closed !== false || (body.readableEnded && !body.destroyed)) this.open.delete(body);
+    }
   }
 }

@@ -10,8 +10,9 @@ import { findProperty } from '../find-property';
 import { isStream } from './bodies';
 import { declaredLength, isIntact, isSent, sizeOf } from './delivery';
 import { Exchange } from './exchange';
+import { watchStream } from './http2';
 import { tellLateReaders } from './late-readers';
-import { watchStream, watchUnconnected } from './silent-close';
+import { watchUnconnected } from './unconnected';
 
 const TAP = Symbol.for('koa-ambient.tap');
 
