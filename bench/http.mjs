@@ -49,7 +49,7 @@ const APPS = {
     works: { 'no middleware, reading the state': { headers: PROXIED, expectBody: 'ann' } },
   },
   negotiating: {
-    bursts: 12,
+    bursts: 50,
     peers: {
       bare: { peerName: 'Koa, no async context, proxy-addr' },
       storage: { peerName: 'Koa, `asyncLocalStorage`, proxy-addr', target: 1.3 },

@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module';
 import { cpus } from 'node:os';
 
-const PARTS = ['getters', 'http', 'limits'];
+const PARTS = ['getters', 'http', 'limits', 'transaction'];
 const [part, filter] = process.argv.slice(2);
 if (part && !PARTS.includes(part)) throw new Error(`Name one of: ${PARTS.join(', ')}`);
 

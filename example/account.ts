@@ -7,12 +7,7 @@ declare module 'koa' {
   }
 }
 
-/**
- * The id of the user's account, looked up once in a request that needs it.
- *
- * Ask for it before a transaction, never first inside one. `create` does not see the transaction,
- * so it would wait for good for PGlite's only connection.
- */
+/** The id of the user's account, looked up once in a request that needs it. */
 export const accountId = perRequest(async (ctx) => {
   const [{ id }] = (await query(
     `insert into accounts (name) values ($1)

@@ -4,7 +4,11 @@ import { log } from './log';
 import { router } from './routes';
 
 // Behind a proxy: new Koa({ proxy: true }), and its address as trustProxy.
-export const app = extend(new Koa(), { vary: true, requestId: { responseHeader: 'X-Request-Id' } });
+export const app = extend(new Koa(), {
+  vary: true,
+  endTimeout: 30_000,
+  requestId: { responseHeader: 'X-Request-Id' },
+});
 
 app.on('error', (error: Error & { expose?: boolean }) => {
   if (!error.expose) log('error', { error: error.stack });

@@ -1,17 +1,23 @@
 import { PGlite, type Transaction } from '@electric-sql/pglite';
-import { currentCtx, withState } from 'koa-ambient';
-
-declare module 'koa' {
-  interface DefaultState {
-    transaction?: Transaction;
-  }
-}
+import { transactional } from 'koa-ambient';
 
 /** In memory. Give PGlite a folder to keep the documents. */
-export const database = new PGlite();
+export const pglite = new PGlite();
+
+export const database = transactional({
+  root: () => pglite,
+  // The empty select throws after a swallowed failure, where the commit would roll back in silence.
+  begin: (root, work: (tx: Transaction) => Promise<unknown>) =>
+    root.transaction((tx) => work(tx).then(() => tx.query('select'))),
+});
+
+/** Runs a statement, in the present transaction if there is one. */
+export async function query<Row>(sql: string, values: unknown[]): Promise<Row[]> {
+  return (await database.get().query<Row>(sql, values)).rows;
+}
 
 export async function createTables(): Promise<void> {
-  await database.exec(`
+  await pglite.exec(`
     create table if not exists accounts (
       id serial primary key,
       name text not null unique,
@@ -33,28 +39,4 @@ export async function createTables(): Promise<void> {
       at timestamptz not null default now()
     );
   `);
-}
-
-/** Runs a statement in the present transaction, if there is one. */
-export async function query<Row>(sql: string, values: unknown[]): Promise<Row[]> {
-  const { transaction } = currentCtx().state;
-  return (await (transaction ?? database).query<Row>(sql, values)).rows;
-}
-
-/** Runs `work` in a transaction that `query` finds, and has committed it on return. */
-export async function inTransaction<T>(work: () => Promise<T>): Promise<T> {
-  const outer = currentCtx().state.transaction;
-  if (outer) {
-    // A nested failure undoes everything, even if the caller catches it.
-    return work().catch(async (error: unknown) => {
-      if (!outer.closed) await outer.rollback();
-      throw error;
-    });
-  }
-  return database.transaction(async (transaction) => {
-    const result = await withState({ transaction }, work);
-    // Throws if `work` swallowed a failure, where the commit would roll back in silence.
-    await transaction.query('select');
-    return result;
-  });
 }

@@ -1,7 +1,7 @@
 // The repository. It imports nothing from the server, and needs no user or connection passed in.
 import { currentCtx } from 'koa-ambient';
 import { accountId } from './account';
-import { inTransaction, query } from './database';
+import { database, query } from './database';
 
 export interface Summary {
   id: string;
@@ -14,8 +14,9 @@ export const MAX_BYTES = 1024 * 1024;
 const SUMMARY = 'id, name, length(content) as size';
 
 export async function addDocument(name: string, content: Uint8Array): Promise<Summary> {
+  // Before the transaction, because it may make the account, which a rollback must not undo.
   const owner = await accountId.get();
-  return inTransaction(async () => {
+  return database.run(async () => {
     const [added] = (await query<Summary>(
       `insert into documents (owner, name, content) values ($1, $2, $3) returning ${SUMMARY}`,
       [owner, name, content],
@@ -40,7 +41,7 @@ export async function findDocument(
 
 /** Deletes everyone's documents from before `date`, and gives their number. */
 export function deleteDocumentsBefore(date: Date): Promise<number> {
-  return inTransaction(async () => {
+  return database.run(async () => {
     const sql = 'delete from documents where created_at < $1 returning id';
     const deleted = await query<{ id: string }>(sql, [date]);
     for (const { id } of deleted) await audit('expire', id);

@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import net from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -6,6 +7,7 @@ import { expect } from 'chai';
 import { drain, runInCtx } from 'koa-ambient';
 import request from 'supertest';
 import { register } from 'tsx/cjs/api';
+import { BLOCKS } from './support/docs.mjs';
 import { START_TIMEOUT_MS, startExample } from './support/example.mjs';
 import { rejection, replace, serve, until } from './support/http.mjs';
 
@@ -70,6 +72,11 @@ describe('the example server', function () {
     expect(JSON.parse(find())).to.include({ requestId: 'id-1', user: 'a"b', status: 406 });
   });
 
+  it('stops by the very recipe of the docs', () => {
+    const { code } = BLOCKS.find(({ file }) => file === 'shutdown');
+    expect(readFileSync('example/shutdown.ts', 'utf8')).to.equal(code);
+  });
+
   it('leads from / to the list', () => api.get('/').expect(302).expect('Location', '/documents'));
 
   for (const signal of ['SIGTERM', 'SIGINT']) {
@@ -106,7 +113,7 @@ describe("the example's modules", function () {
     await example.createTables();
   });
 
-  after(() => example.database.close());
+  after(() => example.pglite.close());
 
   const asUser = (user, fn, requestId) => runInCtx({ state: { user }, requestId }, fn);
   const add = () => example.addDocument('a.txt', Buffer.from('a'));
@@ -117,15 +124,15 @@ describe("the example's modules", function () {
   });
 
   it('tells the caller where a swallowed failure has undone its transaction', async () => {
-    const { inTransaction, query } = example;
+    const { database, query } = example;
     const write = () => query("insert into accounts (name) values ('undone')", []);
     for (const fail of [
       () => query('select 1 / 0', []),
-      () => inTransaction(() => Promise.reject(1)),
+      () => database.run(() => Promise.reject(1)),
     ]) {
       await rejection(
         asUser('ann', () =>
-          inTransaction(() =>
+          database.run(() =>
             write()
               .then(fail)
               .catch(() => {}),
@@ -133,12 +140,12 @@ describe("the example's modules", function () {
         ),
       );
     }
-    const { rows } = await example.database.query("select from accounts where name = 'undone'");
+    const { rows } = await example.pglite.query("select from accounts where name = 'undone'");
     expect(rows).to.eql([]);
   });
 
   it('audits a download after its response', async () => {
-    const { app, database } = example;
+    const { app, pglite } = example;
     const { id } = await asUser('cy', add);
     replace(console, 'log', () => {});
     await request(await serve(app))
@@ -146,16 +153,16 @@ describe("the example's modules", function () {
       .set('X-Demo-User', 'cy')
       .expect(200);
     await drain({ app });
-    const { rows } = await database.query(
+    const { rows } = await pglite.query(
       "select actor, address from audit where action = 'download'",
     );
     expect(rows).to.eql([{ actor: 'cy', address: '127.0.0.1' }]);
   });
 
   it('expires old documents in a job, and audits both steps', async () => {
-    const { database } = example;
+    const { pglite } = example;
     const [old, recent] = [await asUser('bob', add), await asUser('bob', add)];
-    await database.query("update documents set created_at = '2000-01-01' where id = $1", [old.id]);
+    await pglite.query("update documents set created_at = '2000-01-01' where id = $1", [old.id]);
 
     const lines = [];
     replace(console, 'log', (line) => lines.push(JSON.parse(line)));
@@ -164,7 +171,7 @@ describe("the example's modules", function () {
     expect(lines[0]).to.include({ user: 'job:expire', count: 1 });
     expect(await asUser('bob', example.listDocuments)).to.eql([recent]);
     const sql = 'select action, actor from audit where document_id = $1 order by at';
-    expect((await database.query(sql, [old.id])).rows).to.eql([
+    expect((await pglite.query(sql, [old.id])).rows).to.eql([
       { action: 'upload', actor: 'bob' },
       { action: 'expire', actor: 'job:expire' },
     ]);

@@ -15,7 +15,7 @@ describe('the types', function () {
   for (const type of ['module', 'commonjs']) {
     it(`fit each code block of the docs, with "type": "${type}"`, () => {
       // A misspelt language would let a block go unchecked.
-      const languages = 'ts diff sql sh text mermaid nginx haproxy caddyfile apache'.split(' ');
+      const languages = 'ts diff sql sh text nginx haproxy caddyfile apache'.split(' ');
       expect(languages).to.include.members(BLOCKS.map(({ language }) => language));
 
       const folder = userProject(type);

@@ -169,7 +169,8 @@ export class End {
       this.onFinished = undefined;
     }
     const busy = this.handling || this.tracked > 0 || !!this.hooks || !!this.onFinished;
-    if (this.timers) for (const timer of this.timers) timer[busy ? 'ref' : 'unref']();
+    // Under jsdom, a timer is a number.
+    if (this.timers) for (const timer of this.timers) timer[busy ? 'ref' : 'unref']?.();
     if (busy === this.counted) return;
     this.counted = busy;
     this.tally.add(busy ? 1 : -1);

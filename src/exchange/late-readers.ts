@@ -10,6 +10,8 @@ import { report } from '../errors';
  */
 export function tellLateReaders(life: Life): void {
   const { req } = life.ctx;
+  // A stand-in that is no stream cannot be read.
+  if (!req.resume) return;
   const late = { aborted: new Set<Listener>(), error: new Set(), close: new Set() };
 
   function tell(event: keyof typeof late, ...args: unknown[]): void {

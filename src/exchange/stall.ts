@@ -17,7 +17,8 @@ export function warnOfStall(ctx: Context): NodeJS.Timeout | undefined {
   if (warnedApps.has(ctx.app)) return undefined;
   // Bound and detached, so that the timer does not keep the request in memory.
   const warnLater = warn.bind(undefined, ctx.app, quotedPath(ctx));
-  return detach(() => setTimeout(warnLater, PATIENCE_MS).unref());
+  const timer = detach(() => setTimeout(warnLater, PATIENCE_MS));
+  return timer.unref?.() ?? timer;
 }
 
 /** Forces the end in `ms`, unless it has come by then. The error takes the place of the warning. */

@@ -27,8 +27,7 @@ export function countTrustedHops(request: ExtendedRequest): number {
   if (!trustsPeer(request, trust)) return 0;
   const name = addressHeader(request);
   const count = hopsIn(request, name, trust).length || 1;
-  if (name === X_FORWARDED_FOR || name === 'forwarded') return count;
-  // Any other header usually holds one address, however many proxies there were.
+  if (listsEachHop(name)) return count;
   return Math.max(count, hopsIn(request, X_FORWARDED_FOR, trust).length);
 }
 
@@ -36,7 +35,7 @@ export function countTrustedHops(request: ExtendedRequest): number {
 export function trustsPeer(request: ExtendedRequest, trust: Trust): boolean {
   const peer = peerOf(request.req);
   if (peer.isTrustedBy(trust)) return true;
-  warnIfNearby(request.app, peer);
+  warnIfNearby(request, peer);
   return false;
 }
 
@@ -50,6 +49,11 @@ function hopsIn(request: ExtendedRequest, name: string, trust?: Trust): readonly
   return peerOf(request.req).walk(header, formatOf(name), trust, maxHops(request));
 }
 
+/** Any other header usually holds one address, however many proxies there were. */
+function listsEachHop(headerName: string): boolean {
+  return headerName === X_FORWARDED_FOR || headerName === 'forwarded';
+}
+
 function formatOf(headerName: string): Format {
   if (headerName === 'forwarded') return FORWARDED;
   return headerName === 'cloudfront-viewer-address' ? CLOUDFRONT : PLAIN;
@@ -60,12 +64,18 @@ function maxHops({ app }: ExtendedRequest): number {
 }
 
 /** A peer on a private network that forwards is more likely a forgotten proxy than a client. */
-function warnIfNearby(app: object, { address, unix }: Peer): void {
+function warnIfNearby(request: ExtendedRequest, { address, unix }: Peer): void {
+  const { app } = request;
   if (warnedApps.has(app) || !isNearby(address, 0, unix)) return;
   warnedApps.add(app);
+  const name = `'${unix ? 'unix' : address}'`;
+  const fix = listsEachHop(addressHeader(request))
+    ? `If that is your proxy, add ${name} or its range.`
+    : `Add ${name} only if it writes ${app.proxyIpHeader} itself. If it passes that on, a client ` +
+      'that goes past your CDN would be believed: read X-Forwarded-For instead, with ' +
+      `trustProxy: [${name}, the CDN's ranges].`;
   process.emitWarning(
     `koa-ambient: a forwarding header came from ${unix ? 'a Unix socket' : address}, which ` +
-      `trustProxy does not name, so it was ignored. If that is your proxy, add ` +
-      `'${unix ? 'unix' : address}' or its range. Under Docker, a proxy is not on loopback.`,
+      `trustProxy does not name, so it was ignored. ${fix} Under Docker, a proxy is not on loopback.`,
   );
 }

@@ -31,17 +31,9 @@ export interface Transactional<Handle, Options = any> {
   /** The present transaction's handle, else `root()`. Ask anew for each statement. */
   get: () => Handle;
   /** Runs `work` in a transaction, or joins the present one. Settles after commit or rollback. */
-  run: {
-    <T>(work: () => PromiseLike<T>, options?: Options): Promise<T>;
-    <T>(work: () => T | PromiseLike<T>, options?: Options): Promise<T>;
-    <T>(work: () => T, options?: Options): Promise<Awaited<T>>;
-  };
+  run: <T>(work: () => T, options?: Options) => Promise<Awaited<T>>;
   /** Runs a part whose failure undoes only itself. Outside a transaction it is `run`. */
-  savepoint: {
-    <T>(work: () => PromiseLike<T>): Promise<T>;
-    <T>(work: () => T | PromiseLike<T>): Promise<T>;
-    <T>(work: () => T): Promise<Awaited<T>>;
-  };
+  savepoint: <T>(work: () => T) => Promise<Awaited<T>>;
   /** Runs `fn` after the outermost commit, never after a rollback, and at once with no transaction. */
   afterCommit: (fn: () => unknown) => void;
   /** Runs `fn` with no transaction. */
@@ -136,9 +128,9 @@ function scopeFor(caller: string, name: string, fn: unknown): Scope {
 function rejecting(
   fn: (work: () => unknown, options?: unknown) => Promise<unknown>,
 ): Transactional<unknown>['run'] {
-  return (work: () => unknown, options?: unknown) => {
+  return (work: () => unknown, options?: unknown): Promise<never> => {
     try {
-      return fn(work, options);
+      return fn(work, options) as Promise<never>;
     } catch (error) {
       return Promise.reject(error as Error);
     }

@@ -1,7 +1,7 @@
 import { scopeInside } from '../context/inside';
 import { withKoaCtx } from '../context/koa-storage';
 import type { Scope } from '../context/life';
-import { startIn } from '../context/storage';
+import { isThenable, startIn } from '../context/storage';
 import { Part, type Terms } from './part';
 import { endedError, unfinishedError } from './refusals';
 
@@ -26,10 +26,9 @@ export class Tries {
     const { ctx } = scope.life;
     try {
       if (this.stopped) throw this.stopped;
-      Promise.resolve(withKoaCtx(ctx.app, ctx, () => startIn(scope, this.work))).then(
-        (result) => part.finish(result),
-        (error) => part.fail(error),
-      );
+      const started = withKoaCtx(ctx.app, ctx, () => startIn(scope, this.work));
+      if (isThenable(started)) started.then(part.finish.bind(part), part.fail.bind(part));
+      else part.finish(started);
     } catch (error) {
       part.fail(error);
     }

@@ -6,6 +6,8 @@ import Koa from 'koa';
 import { drain } from 'koa-ambient';
 import ts from 'typescript';
 import { codeBlocks, PAGES, pasteBlocks, tables } from '../support/docs.mjs';
+import { embedded } from '../support/drivers.mjs';
+import { START_TIMEOUT_MS } from '../support/example.mjs';
 import { contextOf, createApp, during, replace, send } from '../support/http.mjs';
 import { KOA_3 } from '../support/outcome.mjs';
 import { startNode } from '../support/system.mjs';
@@ -15,7 +17,9 @@ const HEADER = /^\/\/ ([A-Z][\w-]*): (.*)$/gm;
 /** A statement with its value in a comment. */
 const CLAIM = /^( *)(.+); \/\/ (['[{].*|true|false|undefined|-?\d+)$/gm;
 
-describe('the examples in the docs', () => {
+describe('the examples in the docs', function () {
+  this.timeout(START_TIMEOUT_MS);
+
   for (const page of PAGES) {
     const fragments = codeBlocks(page).filter(({ language, file }) => language === 'ts' && !file);
     for (const { heading, code } of fragments) {
@@ -34,13 +38,15 @@ describe('the examples in the docs', () => {
         );
 
         replace(console, 'log', () => {});
+        // On PGlite, in place of the block for pg.
+        const database = code.includes('./database.js') && (await embedded());
+        const load = (id) =>
+          id === './database.js' ? database : createRequire(import.meta.url)(id);
         const stubs = declared.map(() => async () => ({ close() {} }));
         const app = await during(
           (ctx) => {
             const app = createApp();
-            return example(createRequire(import.meta.url), {}, expect, ctx, app, ...stubs).then(
-              () => ctx.app,
-            );
+            return example(load, {}, expect, ctx, app, ...stubs).then(() => ctx.app);
           },
           {
             settings: { proxy: true },

@@ -1,86 +1,168 @@
 import { expect } from 'chai';
+import serverless from 'serverless-http';
 import { tableRows } from '../support/docs.mjs';
-import { during } from '../support/http.mjs';
+import { createApp, during } from '../support/http.mjs';
+import { gatewayEvent } from '../support/serverless.mjs';
 
 const SITE = 'shop.example';
-const BALANCER = '192.0.2.80';
-/** Stands for the published list, of which only the form matters here. */
-const CLOUDFLARE_RANGES = '198.51.100.0/25\n2001:db8:cf::/48\n';
+const [INNER, CLOUDFLARE, CDN, BALANCER] = ['10.0.0.1', '198.51.100.1', '192.0.2.7', '192.0.2.80'];
+const FORGED = '192.0.2.66';
+
+/** What the table leaves to the user. Of Cloudflare's published list, only the form matters here. */
+const NAMES = {
+  cloudflareRanges: '198.51.100.0/25\n2001:db8:cf::/48\n',
+  flyAddresses: BALANCER,
+  ownProxy: INNER,
+};
 
 const FORGERIES = {
-  'x-forwarded-for': '192.0.2.66, 10.0.0.2, 198.51.100.1',
+  'x-forwarded-for': `${FORGED}, 10.0.0.2, ${CLOUDFLARE}`,
   'x-forwarded-proto': 'ftp',
   'x-forwarded-host': 'forged.example',
-  forwarded: 'for=192.0.2.66;proto=ftp;host=forged.example',
-  'cf-connecting-ip': '192.0.2.66',
-  'cloudfront-viewer-address': '192.0.2.66:1',
+  forwarded: `for=${FORGED};proto=ftp;host=forged.example`,
+  'cloudfront-viewer-address': `${FORGED}:1`,
   'cloudfront-forwarded-proto': 'ftp',
-  'client-ip': '192.0.2.66',
-  'fly-client-ip': '192.0.2.66',
+  ...Object.fromEntries(
+    'cf-connecting-ip client-ip fly-client-ip x-real-ip x-azure-clientip x-azure-socketip'
+      .split(' ')
+      .map((name) => [name, FORGED]),
+  ),
 };
 
-const append = (sent, ...entries) => [sent['x-forwarded-for'] ?? [], entries].flat().join(',');
-const appending = (ip, protocol, sent) => ({
-  'x-forwarded-for': append(sent, ip),
-  'x-forwarded-proto': protocol,
+const withPort = (ip) => `${ip.includes(':') ? `[${ip}]` : ip}:49828`;
+
+/** A layer comes from `source`, adds `entries` to the list and sets `more`. All else passes through. */
+const layer = ({ source = INNER, entries = (ip) => [ip], overwrites, more } = {}) => ({
+  source,
+  write: (ip, protocol, sent) => ({
+    'x-forwarded-for': [(!overwrites && sent['x-forwarded-for']) || [], entries(ip)].flat().join(),
+    'x-forwarded-proto': protocol,
+    ...(overwrites && { 'x-forwarded-host': SITE }),
+    ...more?.(ip, protocol, sent),
+  }),
 });
+const cloudflare = (source) => layer({ source, more: (ip) => ({ 'cf-connecting-ip': ip }) });
+const asSent = (name, sent) => ({ [name]: sent[name] ?? '' });
 
-/** What each platform writes over a client's headers. All else is taken to pass through. */
-const PLATFORMS = {
-  Cloudflare: (ip, ...rest) => ({ ...appending(ip, ...rest), 'cf-connecting-ip': ip }),
-  'AWS ALB': appending,
-  CloudFront: (ip, protocol, sent) => ({
-    'x-forwarded-for': append(sent, ip),
-    'cloudfront-viewer-address': `${ip}:46532`,
-    'cloudfront-forwarded-proto': protocol,
+const LAYERS = {
+  'AWS ALB': layer(),
+  Heroku: layer(),
+  Envoy: layer(),
+  "Cloud Run's own URL": layer(),
+  Vercel: layer({ overwrites: true }),
+  Traefik: layer({ overwrites: true }),
+  'ingress-nginx': layer({ overwrites: true }),
+  'Azure Application Gateway': layer({ entries: withPort }),
+  'Azure Functions': layer({ entries: withPort, more: () => ({ 'client-ip': '10.0.32.9:1' }) }),
+  'Azure App Service': layer({ entries: withPort, more: (ip) => ({ 'client-ip': withPort(ip) }) }),
+  'Azure Front Door': layer({
+    source: CDN,
+    more: (ip) => ({ 'x-azure-socketip': ip, 'x-forwarded-host': SITE, host: 'origin.example' }),
   }),
-  "Google's load balancer": (ip, protocol, sent) => ({
-    'x-forwarded-for': append(sent, ip, BALANCER),
-    'x-forwarded-proto': protocol,
+  "Google's external Application Load Balancer": layer({ entries: (ip) => [ip, BALANCER] }),
+  CloudFront: layer({
+    source: CDN,
+    more: (ip, protocol, sent) => ({
+      ...asSent('x-forwarded-proto', sent),
+      'cloudfront-viewer-address': `${ip}:46532`,
+      'cloudfront-forwarded-proto': protocol,
+    }),
   }),
-  'Azure App Service': (ip, protocol) => ({
-    'client-ip': `${ip.includes(':') ? `[${ip}]` : ip}:49828`,
-    'x-forwarded-proto': protocol,
+  Fly: layer({ entries: (ip) => [ip, BALANCER], more: (ip) => ({ 'fly-client-ip': ip }) }),
+  Railway: layer({
+    more: (ip, _, sent) => ({ ...asSent('x-forwarded-for', sent), 'x-real-ip': ip }),
   }),
-  Heroku: appending,
-  Fly: (ip, protocol, sent) => ({
-    'fly-client-ip': ip,
-    'x-forwarded-for': append(sent, ip, BALANCER),
-    'x-forwarded-proto': protocol,
-  }),
-  'ingress-nginx': (ip, protocol) => ({
-    'x-forwarded-for': ip,
-    'x-forwarded-proto': protocol,
-    'x-forwarded-host': SITE,
+  Cloudflare: cloudflare(CLOUDFLARE),
+  'Cloudflare Tunnel': cloudflare('127.0.0.1'),
+  'your own proxy': layer({
+    more: (_, protocol, sent) => ({
+      'x-forwarded-proto': `${sent['x-forwarded-proto'] ?? ''}, ${protocol}`,
+    }),
   }),
 };
 
-const evaluate = (cell) =>
-  new Function('cloudflareRanges', `return ${cell.slice(1, -1)}`)(CLOUDFLARE_RANGES);
 const read = ({ ip, protocol, host }) => ({ ip, protocol, host });
+const evaluate = (cell) =>
+  new Function(...Object.keys(NAMES), `return ${cell.slice(1, -1)}`)(...Object.values(NAMES));
+
+/** Each platform's settings and options, by its name. */
+const ROWS = new Map(
+  tableRows('docs/proxies.md', 'Behind a proxy').flatMap(([names, ...cells]) =>
+    names
+      .replace(/\[(.*?)\]\[\w+\]/g, '$1')
+      .split(', ')
+      .map((name) => [name, cells.map(evaluate)]),
+  ),
+);
+
+/** What an app with a row's settings reads of a client that comes through these layers. */
+function ask(
+  [settings, options],
+  layers,
+  { ip = '203.0.113.7', protocol = 'http', sent = FORGERIES } = {},
+) {
+  let [headers, peer] = [{ host: SITE, ...sent }, ip];
+  for (const { source, write } of layers.map((name) => LAYERS[name])) {
+    [headers, peer] = [{ ...headers, ...write(peer, protocol, headers) }, source];
+  }
+  return during(read, { settings, options, peer, headers });
+}
 
 describe('the settings in the docs', () => {
-  for (const [link, ...cells] of tableRows('docs/proxies.md', 'Behind a proxy')) {
-    const [, name] = /\[(.*?)\]/.exec(link);
-    const [settings, options] = cells.map(evaluate);
-    const ask = (headers, peer) =>
-      during(read, { settings, options, peer, headers: { host: SITE, ...headers } });
+  const TRUTH = { ip: '203.0.113.7', protocol: 'http', host: SITE };
+
+  for (const [name, row] of ROWS) {
+    if (!row[0].proxy) continue;
+    const layers = name.split(' before ');
 
     it(`give the truth behind ${name}, whatever the client forges`, async () => {
       for (const ip of ['203.0.113.7', '2001:db8::7:1']) {
         for (const protocol of ['https', 'http']) {
           for (const sent of [{}, FORGERIES]) {
-            const headers = { ...sent, ...PLATFORMS[name](ip, protocol, sent) };
-            expect(await ask(headers, '198.51.100.1')).to.eql({ ip, protocol, host: SITE });
+            expect(await ask(row, layers, { ip, protocol, sent })).to.eql({
+              ip,
+              protocol,
+              host: SITE,
+            });
           }
         }
       }
     });
 
-    const counts = typeof options.trustProxy === 'function';
-    it(`for ${name} ${counts ? 'believe, as the docs warn,' : 'do not believe'} a direct client`, async () => {
-      const { ip } = await ask(FORGERIES, '203.0.113.7');
-      expect(ip === '203.0.113.7').to.equal(!counts);
+    const counts = typeof row[1].trustProxy === 'function';
+    it(`for ${name} ${counts ? 'believe, as the docs warn,' : 'do not believe'} a client that goes past a layer`, async () => {
+      for (let passed = 1; passed <= layers.length; passed++) {
+        const seen = await ask(row, layers.slice(passed));
+        if (counts) expect(seen.ip).to.not.equal(TRUTH.ip);
+        else expect(seen).to.eql(TRUTH);
+      }
     });
   }
+
+  it('believe nothing where no header is added: GKE, and API Gateway with Lambda', async () => {
+    expect(await ask(ROWS.get('GKE `type: LoadBalancer`'), [])).to.eql(TRUTH);
+    const app = createApp(...ROWS.get('API Gateway with Lambda'));
+    const handler = serverless(app.use((ctx) => (ctx.body = read(ctx))));
+    const { body } = await handler(
+      { ...gatewayEvent('/'), headers: { host: SITE, ...FORGERIES } },
+      {},
+    );
+    expect(JSON.parse(body)).to.eql({ ...TRUTH, protocol: 'https' });
+  });
+
+  it('give the truth for a stack that has no row, by the rule', async () => {
+    const row = [{ proxy: true }, { trustProxy: [CDN, INNER], hostHeader: false }];
+    for (const layers of [['CloudFront', 'AWS ALB'], ['AWS ALB'], []]) {
+      expect(await ask(row, layers)).to.eql(TRUTH);
+    }
+  });
+
+  it('are wrong, as the docs warn, on the wrong stack', async () => {
+    const ipOf = async (row, ...layers) => (await ask(row, layers)).ip;
+    const google = ROWS.get("Google's external Application Load Balancer");
+    expect(await ipOf(google, "Cloud Run's own URL")).to.not.equal(TRUTH.ip);
+    expect(await ipOf(ROWS.get('Azure App Service'), 'Azure Functions')).to.equal('10.0.32.9');
+    const widened = [ROWS.get('Cloudflare')[0], { trustProxy: [INNER, NAMES.cloudflareRanges] }];
+    expect(await ipOf(widened, 'your own proxy')).to.equal(FORGED);
+  });
 });

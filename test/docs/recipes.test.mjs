@@ -1,31 +1,33 @@
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import http from 'node:http';
 import { join } from 'node:path';
+import { PassThrough } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
-import { currentCtx, drain, onEnd, perRequest, runInCtx, withState } from 'koa-ambient';
+import { currentCtx, drain, onEnd, perRequest, runInCtx, waitUntil, withState } from 'koa-ambient';
 import easyWs from 'koa-easy-ws';
 import websockify from 'koa-websocket';
 import { WebSocket, WebSocketServer } from 'ws';
-import { codeBlocks, pasteBlocks, recipe, tableRows } from '../support/docs.mjs';
+import { BLOCKS, pasteBlocks, recipe, tableRows } from '../support/docs.mjs';
 import {
   afterTest,
   collectConsoleErrors,
   connect,
   createApp,
   gate,
+  isPending,
   listen,
   rejection,
-  replace,
   send,
   serve,
   serveWith,
   until,
 } from '../support/http.mjs';
-import { boom } from '../support/outcome.mjs';
+import { standIn } from '../support/drivers.mjs';
+import { boom, KOA_3, protocols } from '../support/outcome.mjs';
 import { gatewayEvent } from '../support/serverless.mjs';
-import { run, startNode } from '../support/system.mjs';
+import { run } from '../support/system.mjs';
 
 const PAGE = 'docs/recipes.md';
 
@@ -38,8 +40,16 @@ function connectionLog() {
 
 describe('the recipe', () => {
   it('in each block is run by a test', () => {
-    const tests = ['docs', 'real'].map((it) => readFileSync(`test/${it}/recipes.test.mjs`)).join();
-    for (const { file, heading } of codeBlocks(PAGE)) {
+    const files = [
+      'docs/recipes',
+      'docs/express',
+      'docs/shutdown',
+      'docs/examples',
+      'real/transactions',
+    ];
+    const tests = files.map((it) => readFileSync(`test/${it}.test.mjs`)).join();
+    // The README's second file is imported by its first.
+    for (const { file, heading } of BLOCKS.filter(({ file }) => file && file !== 'notes')) {
       expect(tests, heading).to.match(new RegExp(`recipe\\('${file}'|[/']${file}\\.js'`));
     }
   });
@@ -49,12 +59,15 @@ describe('the recipe', () => {
       const batches = [];
       const findNotes = async (tenant, ids) => {
         batches.push(ids);
-        return ids.map((id) => `${tenant} ${id}${currentCtx().state.transaction ? '?' : ''}`);
+        return ids.map((id) => `${tenant} ${id}${database.get() === root ? '' : '?'}`);
       };
-      const { findNote } = await recipe('loader', { findNotes });
+      const { database, root } = standIn({ begin: (_, work) => work('tx') });
+      const folder = pasteBlocks();
+      writeFileSync(join(folder, 'database.js'), 'export const { database } = globalThis;');
+      const { findNote } = await recipe('loader', { findNotes, database }, folder);
       const ask = (state, id) => withState(state, () => findNote(id));
       const all = () => [
-        ask({ transaction: {} }, 1),
+        database.run(() => findNote(1)),
         ask({ tenant: 'b' }, 1),
         findNote(1),
         findNote(2),
@@ -80,48 +93,6 @@ describe('the recipe', () => {
     expect(inside).to.include({ requestId: 'id', user: 'a"\n' });
   });
 
-  describe('for shutting down', () => {
-    async function start(handler, graceMs) {
-      const script = `
-        import { setTimeout as sleep } from 'node:timers/promises';
-        import Koa from 'koa';
-        import { extend, onEnd, waitUntil } from 'koa-ambient';
-        import { stopOnSignal } from './shutdown.js';
-        const app = extend(new Koa()).use((ctx) => console.log('arrived') ?? (${handler})(ctx));
-        const server = app.listen(0, '127.0.0.1', () => console.log(server.address().port));
-        stopOnSignal(server, async () => console.log('pools'), ${graceMs});`;
-      const server = startNode(['--input-type=module', '-e', script], { cwd: pasteBlocks() });
-      const [port] = await server.line(/^\d+$/);
-      const response = send(null, { port, agent: new http.Agent({ keepAlive: true }) });
-      response.catch(() => {});
-      await server.line(/arrived/);
-      return { ...server, response };
-    }
-
-    it('answers, cleans up and exits, however many signals come', async () => {
-      const { child, exited, lines, response } = await start(`async (ctx) => {
-        onEnd(() => sleep(50).then(() => console.log('hook')));
-        ctx.body = await sleep(300, 'whole');
-      }`);
-      for (const signal of ['SIGINT', 'SIGINT', 'SIGTERM']) await sleep(10, child.kill(signal));
-      expect([(await response).text, await exited]).to.eql(['whole', 0]);
-      expect(lines.slice(2)).to.eql(['hook', 'pools']);
-    });
-
-    it('cuts off a response that never ends, and still runs its hooks', async () => {
-      const handler = `(ctx) => { ctx.respond = false; onEnd(({ aborted }) => console.log(aborted)); }`;
-      const { child, exited, lines } = await start(handler, 1000);
-      child.kill('SIGTERM');
-      expect([await exited, lines.slice(2)]).to.eql([0, ['true', 'pools']]);
-    });
-
-    it('gives up on work that never ends', async () => {
-      const { child, exited, errors } = await start('() => waitUntil(sleep(3_600_000))', 100);
-      child.kill('SIGTERM');
-      expect([await exited, errors]).to.eql([1, ['Gave up on shutting down']]);
-    });
-  });
-
   it('for serverless resolves after the hooks, also on an error, and outlasts stuck work', async () => {
     const { createHandler } = await recipe('handler');
     const [log, printed] = [[], collectConsoleErrors()];
@@ -131,14 +102,29 @@ describe('the recipe', () => {
         ctx.assert(ctx.path !== '/fail', 409);
         ctx.body = 'ok';
       }),
+      200,
     );
     await handler(gatewayEvent('/'), {});
     await handler(gatewayEvent('/fail'), {});
     expect(log).to.eql([200, 409]);
 
-    const timeout = replace(AbortSignal, 'timeout', () => timeout.call(AbortSignal, 20));
     expect((await handler(gatewayEvent('/stuck'), {})).body).to.equal('ok');
-    expect(printed.map(({ name }) => name)).to.eql(['TimeoutError']);
+    await handler(gatewayEvent('/'), {});
+    expect([log, printed.map(String)]).to.eql([[200, 409, 200], ['Error: Gave up on draining']]);
+  });
+
+  it('for serverless resolves where nothing else keeps the process alive', () => {
+    const script = `
+      import Koa from 'koa';
+      import { extend, waitUntil } from 'koa-ambient';
+      import { createHandler } from './handler.js';
+      const app = extend(new Koa()).use(() => waitUntil(new Promise(() => {})));
+      const response = await createHandler(app, 50)(${JSON.stringify(gatewayEvent('/'))}, {});
+      console.log(response.body);`;
+    const output = run(process.execPath, ['--input-type=module', '-e', script], {
+      cwd: pasteBlocks(),
+    });
+    expect(output).to.equal('Not Found\n');
   });
 
   it('for work after the response answers first, keeps the values and reports a failure', async () => {
@@ -175,66 +161,56 @@ describe('the recipe', () => {
     }
   });
 
-  describe('for Express middleware', () => {
-    async function behind(handler, downstream = (ctx) => (ctx.body = 'koa')) {
-      const { fromExpress } = await recipe('express');
-      const outcomes = [];
-      const app = createApp().use((_, next) => onEnd((it) => outcomes.push(it)) ?? next());
-      return { app, outcomes, server: await serve(app.use(fromExpress(handler)).use(downstream)) };
+  describe('for a response that Koa leaves open', () => {
+    const failures = {
+      'a throw after flushHeaders()'(ctx) {
+        ctx.flushHeaders();
+        throw boom;
+      },
+      'a stream that fails midway'(ctx) {
+        ctx.body = new PassThrough();
+        ctx.body.write('first');
+        setTimeout(() => ctx.body.destroy(boom), 20);
+      },
+    };
+
+    for (const [protocol, open] of Object.entries(protocols)) {
+      for (const [failure, handle] of Object.entries(failures)) {
+        it(`ends ${failure}, over ${protocol}`, async () => {
+          const [{ cutOff }, printed] = [await recipe('cut-off'), collectConsoleErrors()];
+          async function start(app) {
+            const ended = gate();
+            await open(app.use((ctx) => onEnd(ended.open) ?? handle(ctx)));
+            await until(() => app.errors.length > 0);
+            return { ended };
+          }
+          const isLeftOpen = !KOA_3 || failure.includes('flush');
+          expect(await isPending((await start(createApp())).ended)).to.equal(isLeftOpen);
+          const { ended } = await start(createApp().on('error', cutOff));
+          expect(await ended).to.eql({ error: boom, aborted: true });
+          expect(printed[0]).to.include('boom');
+        });
+      }
     }
 
-    it('ends a request that it answers, passes on or fails', async () => {
-      const { app, outcomes, server } = await behind((req, res, next) => {
-        if (req.url === '/throw') throw boom;
-        if (req.url === '/answer') setTimeout(() => res.writeHead(200).end('express'), 5);
-        else next(req.url === '/fail' ? boom : undefined);
+    it('spares a response while other work fails', async () => {
+      const [{ cutOff }] = [await recipe('cut-off'), collectConsoleErrors()];
+      const server = await serveWith(async (ctx) => {
+        ctx.flushHeaders();
+        waitUntil(Promise.reject(new Error('other')));
+        ctx.body = await sleep(10, 'whole');
       });
-      const texts = [];
-      for (const path of ['/answer', '/', '/fail', '/throw'])
-        texts.push((await send(server, { path })).text);
-      await drain({ app });
-      expect(texts).to.eql(['express', 'koa', 'Internal Server Error', 'Internal Server Error']);
-      expect(outcomes.map(({ error }) => error)).to.eql([undefined, undefined, boom, boom]);
-    });
-
-    it('ends requests whose client leaves, pipelined ones too, and runs nothing after', async () => {
-      const [nexts, ran] = [[], []];
-      const { app, outcomes, server } = await behind(
-        (req, res, next) => nexts.push(next),
-        () => ran.push(1),
-      );
-      const client = connect(server, 'GET / HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(2));
-      await until(() => nexts.length === 2);
-      client.destroy();
-      await drain({ app });
-      await sleep(
-        5,
-        nexts.forEach((next) => next()),
-      );
-      expect([outcomes.map(({ aborted }) => aborted), ran]).to.eql([[true, true], []]);
-    });
-
-    it('takes nothing from the Koa handler after it at a hang-up', async () => {
-      const [{ log, use }, left] = [connectionLog(), gate()];
-      const { app, server } = await behind(
-        (req, res, next) => next(),
-        async (ctx) => {
-          client.destroy();
-          left.open(await once(ctx.res, 'close'));
-          await sleep(10).then(use);
-        },
-      );
-      const client = connect(server);
-      await left;
-      await drain({ app });
-      expect(log).to.eql(['used', 'released']);
+      server.app.on('error', cutOff);
+      expect((await send(server)).text).to.equal('whole');
     });
   });
 
-  it('for another service sends the id, and takes only a hang-up for no error', async () => {
+  it('for another service sends the id, and keeps only a hang-up out of the log', async () => {
     const { callService, ignoreHangUps } = await recipe('service');
     const service = await listen(http.createServer());
+    const printed = collectConsoleErrors();
     const app = createApp().use(ignoreHangUps);
+    app.on('error', app.onerror);
     app.use(async () => (await callService(`http://127.0.0.1:${service.address().port}`)).text());
     const server = await serve(app);
 
@@ -244,10 +220,14 @@ describe('the recipe', () => {
       if (inBody) await sleep(20, res.write('part'));
       client.destroy();
       await Promise.all([once(res, 'close'), drain({ app })]);
-      expect([req.headers['x-request-id'], app.errors]).to.eql(['abc', []]);
+      expect([req.headers['x-request-id'], app.errors.pop().name, printed]).to.eql([
+        'abc',
+        'AbortError',
+        [],
+      ]);
     }
     service.on('request', (req) => req.socket.destroy());
-    expect([(await send(server)).status, app.errors.length]).to.eql([500, 1]);
+    expect([(await send(server)).status, printed.length]).to.eql([500, 1]);
   });
 
   it('for a callback queue runs each task in its own context, also after one has failed', async () => {
@@ -291,6 +271,28 @@ describe('the recipe', () => {
       }
       await drain({ app });
       expect([news.listenerCount('item'), app.errors]).to.eql([0, []]);
+    });
+
+    it('ends a HEAD, so that its connection serves the next request', async () => {
+      const { news, streamNews } = await recipe('events');
+      const server = await serveWith(streamNews);
+      const agent = new http.Agent({ keepAlive: true, maxSockets: 1 });
+      for (let count = 0; count < 2; count++) {
+        const { headers } = await send(server, { method: 'HEAD', agent });
+        expect(headers['content-type']).to.equal('text/event-stream');
+      }
+      expect(news.listenerCount('item')).to.equal(0);
+    });
+
+    it('drops an item that comes after res.end()', async () => {
+      const { news, streamNews } = await recipe('events', { render: (item) => item });
+      const server = await serveWith((ctx) => {
+        streamNews(ctx);
+        news.emit('item', 1);
+        ctx.res.end();
+        news.emit('item', 2);
+      });
+      expect([(await send(server)).text, server.app.errors]).to.eql(['data: 1\n\n', []]);
     });
 
     it('ends a stream that fails to render or is not read, and spares the emitter', async () => {

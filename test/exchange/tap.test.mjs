@@ -9,6 +9,7 @@ import {
   afterTest,
   connect,
   createApp,
+  replace,
   send,
   serve,
   serveHttp2,
@@ -138,6 +139,27 @@ describe('a stand-in for req and res', () => {
       });
     }
   }
+});
+
+describe('a test environment', () => {
+  it('may abort a request that is only an emitter', async () => {
+    const req = Object.assign(new EventEmitter(), { url: '/', method: 'GET', headers: {} });
+    const app = createApp().use((ctx) => {
+      Object.assign(req, { aborted: true }).emit('close');
+      ctx.status = 204;
+    });
+    const res = mocks.createResponse();
+    await app.callback()(req, res);
+    expect([res.statusCode, app.errors]).to.eql([204, []]);
+  });
+
+  it('may have timers that are numbers, as jsdom has', async () => {
+    const real = replace(globalThis, 'setTimeout', (...args) => Number(real(...args)));
+    const app = createApp({}, { endTimeout: 1000 }).use((ctx) => ctx.res.end() && sleep(10));
+    await send(await serve(app));
+    await sleep(20);
+    expect(app.errors).to.eql([]);
+  });
 });
 
 describe('an idle connection', () => {

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { expect } from 'chai';
 import * as library from 'koa-ambient';
+import { codeBlocks } from '../support/docs.mjs';
 import { run, tempFolder } from '../support/system.mjs';
 
 const NAMES =
@@ -10,7 +11,7 @@ const NAMES =
     ' ',
   );
 
-const VERSION_0_1 = '53aa40e';
+const RELEASES = { 0.1: '53aa40e', 0.2: '7ede020' };
 
 function pack() {
   const folder = tempFolder();
@@ -44,26 +45,44 @@ describe('the package', () => {
     });
   }
 
-  it('shares its context and its end with version 0.1, whichever extends the app', () => {
-    const cwd = createConsumer(pack(), ['koa@3', `older@git+${pathToFileURL('.')}#${VERSION_0_1}`]);
+  it("installs by the README's lines, from a fresh clone", () => {
+    const [clone, cwd] = [tempFolder(), tempFolder()];
+    const [packing, installing] = codeBlocks('README.md')
+      .find(({ language }) => language === 'sh')
+      .code.split('\n');
+    run('git', ['clone', '--quiet', '.', clone]);
+    run('sh', ['-c', packing], { cwd: clone });
+    writeFileSync(join(cwd, 'package.json'), '{ "private": true }');
+    run('sh', ['-c', installing.replace('path/to', clone)], { cwd });
     cpSync('test/package/consumer', cwd, { recursive: true });
-    expect(JSON.parse(run(process.execPath, ['older.cjs'], { cwd }))).to.eql({
-      newer: [
-        'work',
-        'older hook: boom false',
-        'older released',
-        'newer hook: boom false',
-        'newer released',
-      ],
-      older: [
-        'older hook: boom false',
-        'older released',
-        'work',
-        'newer hook: boom false',
-        'newer released',
-      ],
-    });
+    expect(run(process.execPath, ['import.mjs'], { cwd })).to.include('extend');
   });
+
+  for (const [version, commit] of Object.entries(RELEASES)) {
+    it(`shares context, end and transactions with version ${version}, whichever extends the app`, () => {
+      const cwd = createConsumer(pack(), ['koa@3', `older@git+${pathToFileURL('.')}#${commit}`]);
+      cpSync('test/package/consumer', cwd, { recursive: true });
+      const older = ['older hook: boom false', 'older released'];
+      const newer = ['newer hook: boom false', 'newer released'];
+      const inOrder = ['work', ...older, ...newer];
+      expect(JSON.parse(run(process.execPath, ['older.cjs', version], { cwd }))).to.eql({
+        newer: inOrder,
+        older: version === '0.1' ? [...older, 'work', ...newer] : inOrder,
+      });
+
+      const seen = {
+        withState: 'tx',
+        create: version === '0.1' ? 'root' : 'tx',
+        detach: 'root',
+        runInCtx: 'root',
+        hook: 'root',
+        valueInHook: 'tx value',
+        handOff: true,
+      };
+      const output = run(process.execPath, ['older-transactions.cjs'], { cwd });
+      expect(JSON.parse(output)).to.eql([seen, seen]);
+    });
+  }
 
   it('exports the documented names and no others', () => {
     expect(Object.keys(library.default)).to.have.members(NAMES);

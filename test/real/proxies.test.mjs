@@ -24,8 +24,13 @@ const CLAIMS = [
   Forwarded: form(ELEMENT, `for=${EDGE}`),
 }));
 
-async function startApp({ socketPath, trustProxy = [EDGE, INNER, CADDY], proxyIpHeader } = {}) {
-  const app = createApp({ proxy: true, proxyIpHeader }, { trustProxy });
+async function startApp({
+  socketPath,
+  trustProxy = [EDGE, INNER, CADDY],
+  proxyIpHeader,
+  hostHeader,
+} = {}) {
+  const app = createApp({ proxy: true, proxyIpHeader }, { trustProxy, hostHeader });
   app.use((ctx) => {
     if (ctx.path === '/login') ctx.cookies.set('session', '1', { secure: true });
     ctx.body = { ip: ctx.ip, protocol: ctx.protocol, host: ctx.host };
@@ -75,7 +80,9 @@ describe('a client never chooses ip, protocol or host', () => {
   for (const name of ['nginx', 'HAProxy', 'Caddy', 'Apache']) {
     for (const tls of [false, true]) {
       it(`through ${name}${tls ? ', which ends TLS' : ''}`, async () => {
-        await expectTruth(await edge(name, await startApp(), { tls }));
+        for (const hostHeader of [undefined, false]) {
+          await expectTruth(await edge(name, await startApp({ hostHeader }), { tls }));
+        }
       });
     }
 
@@ -88,6 +95,21 @@ describe('a client never chooses ip, protocol or host', () => {
           upstream: await startApp(),
         });
         await expectTruth(await edge(name, inner, { tls: true }));
+        await expectTruth(inner);
+      });
+    }
+  }
+
+  for (const name of ['nginx', 'HAProxy']) {
+    for (const hostHeader of [undefined, false]) {
+      it(`through a CDN that passes X-Forwarded-Host on and then ${name}, or past the CDN (hostHeader: ${hostHeader})`, async () => {
+        const inner = await startProxy(name, {
+          source: INNER,
+          settings: documented(`${name} behind another proxy`),
+          upstream: await startApp({ hostHeader }),
+        });
+        const settings = documented('nginx facing clients').replace(/.*X-Forwarded-Host.*/, '');
+        await expectTruth(await edge('nginx', inner, { settings, tls: true }));
         await expectTruth(inner);
       });
     }
@@ -156,6 +178,15 @@ describe('a client does choose, as the docs warn,', () => {
       });
     }
   }
+
+  it("ip, by going past the CDN to a trusted proxy that passes on the CDN's header", async () => {
+    const inner = await startProxy('nginx', {
+      source: INNER,
+      settings: documented('nginx behind another proxy'),
+      upstream: await startApp({ proxyIpHeader: 'CF-Connecting-IP' }),
+    });
+    expect((await ask(inner, { 'CF-Connecting-IP': FORGED.ip })).ip).to.equal(FORGED.ip);
+  });
 
   it('protocol, without either of its lines for Apache', async () => {
     const without = async (index) => {

@@ -163,6 +163,15 @@ describe('ctx.ip and ctx.ips', () => {
       for (const peer of ['::ffff:172.17.0.1', '10.0.0.1']) read(forwarded, peer);
       expect(warnings).to.have.length(1);
       expect(warnings[0]).to.include('from 172.17.0.1, which trustProxy does not name');
+      expect(warnings[0]).to.include("If that is your proxy, add '172.17.0.1'");
+    });
+
+    it("does not advise trusting a proxy that may pass on a CDN's header", () => {
+      const warnings = collectWarnings();
+      const settings = { proxy: true, proxyIpHeader: 'CF-Connecting-IP' };
+      const app = createApp(settings, { trustProxy: '198.51.100.0/24' });
+      expect(contextOf(app, { 'cf-connecting-ip': CLIENT }).ip).to.equal('10.0.0.1');
+      expect(warnings[0]).to.match(/only if it writes CF-Connecting-IP.*read X-Forwarded-For/);
     });
 
     it('trusts a Unix socket only when told to', async () => {

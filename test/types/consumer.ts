@@ -11,6 +11,7 @@ import {
   perTenant,
   pushState,
   runInCtx,
+  transactional,
   tryCurrentCtx,
   waitUntil,
   withState,
@@ -192,3 +193,50 @@ withState({ user: 'ann' }, () => {});
 path.set(1);
 // @ts-expect-error no app and no middleware
 perTenant({ key: () => 'a', bootstrap: () => 'a' });
+
+interface Db {
+  transaction<T>(work: (tx: Db) => Promise<T>, options?: { readOnly: boolean }): Promise<T>;
+  count(): PromiseLike<number>;
+}
+declare const db: Db;
+
+export const database = transactional({
+  root: () => db,
+  begin: (root, work, options) => root.transaction(work, options),
+  savepoint: (tx, work) => tx.transaction(work),
+});
+export const narrow = transactional({
+  root: () => db,
+  begin: (
+    root,
+    work: (tx: Pick<Db, 'count'>) => Promise<unknown>,
+    options?: { readOnly: boolean },
+  ) => root.transaction(work, options),
+});
+is<Db>()(database.get());
+is<Promise<number>>()(database.outside(() => db.count()));
+is<Promise<number>>()(narrow.run(() => narrow.get().count(), { readOnly: true }));
+new Koa().use((_, next) => database.run(next));
+
+is<Promise<number>>()(database.savepoint(() => db.count()));
+is<Promise<string>>()(database.run(() => String(1)));
+is<Promise<string>>()(database.savepoint(async () => String(1)));
+export const wrappers = [
+  <T>(work: () => Promise<T>): Promise<T> => database.run(work),
+  <T>(work: () => T | PromiseLike<T>): Promise<T> => database.run(work),
+  <T>(work: () => T): Promise<Awaited<T>> => database.run(work),
+  <T>(work: () => T): Promise<T> => database.run(work),
+  <T>(work: () => Promise<T>): Promise<T> => database.savepoint(work),
+  <T>(work: () => T | Promise<T>): Promise<T> => database.savepoint(work),
+  <T>(work: () => T): Promise<Awaited<T>> => database.savepoint(work),
+  async <T>(work: () => Promise<T>): Promise<T> =>
+    await database.run(() => database.savepoint(work)),
+] as const;
+// @ts-expect-error the options are those of begin
+narrow.run(() => 1, { readonly: true });
+// @ts-expect-error a transaction's handle lacks it
+void narrow.get().transaction;
+// @ts-expect-error the work is a function
+database.run(db.count());
+// @ts-expect-error milliseconds
+extend(app, { endTimeout: '30s' });

@@ -37,7 +37,8 @@ async function serve(owner) {
 
 (async () => {
   copies.newer.extend(copies.older.extend(new Koa()), { hostHeader: false });
-  assert.match((await once(process, 'warning'))[0].message, /version 0.1 has extended/);
+  const [{ message }] = await once(process, 'warning');
+  assert.match(message, new RegExp(`version ${process.argv[2]} has extended.*endTimeout`));
   console.log(
     JSON.stringify({ newer: await serve(copies.newer), older: await serve(copies.older) }),
   );
