@@ -221,17 +221,15 @@ new Koa().use((_, next) => database.run(next));
 is<Promise<number>>()(database.savepoint(() => db.count()));
 is<Promise<string>>()(database.run(() => String(1)));
 is<Promise<string>>()(database.savepoint(async () => String(1)));
-export const wrappers = [
-  <T>(work: () => Promise<T>): Promise<T> => database.run(work),
-  <T>(work: () => T | PromiseLike<T>): Promise<T> => database.run(work),
-  <T>(work: () => T): Promise<Awaited<T>> => database.run(work),
-  <T>(work: () => T): Promise<T> => database.run(work),
-  <T>(work: () => Promise<T>): Promise<T> => database.savepoint(work),
-  <T>(work: () => T | Promise<T>): Promise<T> => database.savepoint(work),
-  <T>(work: () => T): Promise<Awaited<T>> => database.savepoint(work),
-  async <T>(work: () => Promise<T>): Promise<T> =>
-    await database.run(() => database.savepoint(work)),
-] as const;
+export function ofAsync<T>(work: () => Promise<T>): Promise<T>[] {
+  return [database.run(work), database.savepoint(work), database.run(() => database.run(work))];
+}
+export function ofEither<T>(work: () => T | PromiseLike<T>): Promise<T>[] {
+  return [database.run(work), database.savepoint(work), database.run(() => database.run(work))];
+}
+export function ofAny<T>(work: () => T): Promise<Awaited<T>>[] {
+  return [database.run(work), database.savepoint(work), database.run(() => database.run(work))];
+}
 // @ts-expect-error the options are those of begin
 narrow.run(() => 1, { readonly: true });
 // @ts-expect-error a transaction's handle lacks it
