@@ -21,14 +21,13 @@ export class End {
   private holds = 2;
   /** Whether the middleware has neither settled nor completed the response itself. */
   private handling = true;
-  /** How many promises given to `track` are pending. */
-  private tracked = 0;
+  /** What is tracked: promises, and the interrupts of holds. */
+  private pending: Set<Promise<void> | Hook> | undefined;
   private counted = false;
   private error: unknown;
   private aborted = false;
   private controller: AbortController | undefined;
   private hooks: Hook[] | undefined;
-  private interrupts: Set<Hook> | undefined;
   private timers: NodeJS.Timeout[] | undefined;
   private onFinished: (() => void)[] | undefined;
 
@@ -82,16 +81,16 @@ export class End {
   }
 
   /**
-   * Holds the end, unless it has come, until the result is called. If the end is forced first,
-   * `interrupt` runs before the hooks.
+   * Holds the end, unless it has come, until the result is called. With `interrupt` it is also
+   * tracked, and if the end is forced first, `interrupt` runs before the hooks.
    */
   hold(interrupt?: Hook): () => void {
     let held = this.holds > 0;
     if (held) this.holds++;
-    if (interrupt) (this.interrupts ??= new Set()).add(interrupt);
+    if (interrupt) this.addPending(interrupt);
     return () => {
-      if (interrupt) this.interrupts?.delete(interrupt);
-      if (!held) return;
+      if (interrupt) this.pending?.delete(interrupt);
+      if (!held) return this.update();
       held = false;
       this.release();
     };
@@ -99,12 +98,9 @@ export class End {
 
   /** Makes `finished()` and `drain` wait for `work`, which must not reject. It holds no end. */
   track(work: Promise<void>): void {
-    const { timeoutError } = this;
-    this.tracked++;
-    this.update();
+    this.addPending(work);
     void work.then(() => {
-      // A timeout has written off the work that came before it.
-      if (timeoutError === this.timeoutError) this.tracked--;
+      this.pending?.delete(work);
       this.update();
     });
   }
@@ -139,18 +135,22 @@ export class End {
 
   /** Ends whatever is pending. `announce` still has the request's values, and may add work. */
   timeOut(error: Error, announce: () => void): void {
-    const interrupts = [...(this.interrupts ?? [])];
+    const interrupts = [...(this.pending ?? [])].filter((it) => typeof it === 'function');
     this.timeoutError = error;
-    this.tracked = 0;
+    this.pending = undefined;
     announce();
     this.addHook(async () => void (await Promise.all(interrupts.map((interrupt) => interrupt()))));
     this.holds = 1;
     this.middlewareSettled();
   }
 
+  private addPending(work: Promise<void> | Hook): void {
+    (this.pending ??= new Set()).add(work);
+    this.update();
+  }
+
   private release(): void {
-    if (this.isOver()) return;
-    if (--this.holds === 0) {
+    if (this.holds > 0 && --this.holds === 0) {
       this.timers?.splice(0).forEach((timer) => clearTimeout(timer));
       if (this.hooks) return void this.runHooks();
     }
@@ -164,11 +164,11 @@ export class End {
   }
 
   private update(): void {
-    if (this.onFinished && this.holds === 0 && !this.hooks && this.tracked === 0) {
+    if (this.onFinished && this.holds === 0 && !this.hooks && !this.pending?.size) {
       for (const resolve of this.onFinished) resolve();
       this.onFinished = undefined;
     }
-    const busy = this.handling || this.tracked > 0 || !!this.hooks || !!this.onFinished;
+    const busy = this.handling || !!this.pending?.size || !!this.hooks || !!this.onFinished;
     // Under jsdom, a timer is a number.
     if (this.timers) for (const timer of this.timers) timer[busy ? 'ref' : 'unref']?.();
     if (busy === this.counted) return;

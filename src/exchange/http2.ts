@@ -11,9 +11,11 @@ type Stream = ServerHttp2Stream & { [EXCHANGE]?: Exchange | undefined };
 export function watchStream(exchange: Exchange, stream: Stream): void {
   if (stream.destroyed) return exchange.close();
   if (!stream[EXCHANGE]) {
-    stream.on('close', close).on('finish', closeIfUploadIsLeft);
-    // If the response has ended, the only sign of a reset is that Node removes its own listeners.
-    stream.on('aborted', closeIfStuck).on('end', closeIfStuck).on('removeListener', closeIfStuck);
+    stream.on('close', close).on('finish', closeIfUploadIsLeft).on('end', closeIfStuck);
+    // A paused upload has no `end`. If the response has ended too, the only sign of a reset is that
+    // Node removes its own listeners.
+    if (!stream.endAfterHeaders)
+      stream.on('aborted', closeIfStuck).on('removeListener', closeIfStuck);
   }
   stream[EXCHANGE] = exchange;
   closeIfStuck.call(stream);

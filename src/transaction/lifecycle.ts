@@ -18,14 +18,12 @@ const ROLLBACK_PATIENCE_MS = 5000;
 export async function runTransaction(tries: Tries, drive: Drive): Promise<unknown> {
   const { scope } = tries;
   const end = endOf(scope.life);
-  let finish!: () => void;
-  const finished = new Promise<void>((resolve) => (finish = resolve));
+  let onSettled: (() => void) | undefined;
   const release = end.hold(async () => {
     tries.stop(rolledBackError('timeout', end.timeoutError));
     // Without a part, the driver still waits for a connection.
-    if (tries.part) await atMost(ROLLBACK_PATIENCE_MS, finished);
+    if (tries.part) await atMost(ROLLBACK_PATIENCE_MS, new Promise((done) => (onSettled = done)));
   });
-  end.track(finished);
 
   try {
     bindListeners(scope.life.ctx.req);
@@ -36,7 +34,7 @@ export async function runTransaction(tries: Tries, drive: Drive): Promise<unknow
   } catch (error) {
     throw tries.blame(error);
   } finally {
-    finish();
+    onSettled?.();
     release();
   }
 }

@@ -188,7 +188,7 @@ describe('the recipe', () => {
           expect(await isPending((await start(createApp())).ended)).to.equal(isLeftOpen);
           const { ended } = await start(createApp().on('error', cutOff));
           expect(await ended).to.eql({ error: boom, aborted: true });
-          expect(printed[0]).to.include('boom');
+          expect(printed.map((line) => line.includes('boom'))).to.eql([true, true]);
         });
       }
     }
