@@ -6,6 +6,7 @@ const LAYERS = [
   'request',
   'transaction',
   'exchange',
+  'listeners',
   'values',
   'lifetime',
   'context',

@@ -11,12 +11,12 @@ import { withKoaCtx } from '../context/koa-storage';
 import type { RequestRecord } from '../context/request-record';
 import { applyInRequest, runInScope } from '../context/storage';
 import { findProperty } from '../find-property';
-import { bindListeners } from './bind-listeners';
+import { bindListeners } from '../listeners/bind-listeners';
 import { IS_BUN, watchBunResponse } from './bun';
 import { byteLengthOf, declaredLength, isConnectionIntact, isFullySent } from './delivery';
 import { Exchange } from './exchange';
 import { watchHttp2Stream } from './http2';
-import { replayEventsForLateReaders } from './late-readers';
+import { replayEventsForLateReaders } from '../listeners/late-readers';
 import { watchSocketlessResponse } from './socketless';
 import { isStream } from './streamed-bodies';
 

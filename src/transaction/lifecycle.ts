@@ -3,7 +3,7 @@ import { RECORD } from '../compat/shared-field-names';
 import { reportIfUncaughtInListener } from '../context/running-listener';
 import { endTrackerOf } from '../context/request-record';
 import { startInScope } from '../context/storage';
-import { bindListeners } from '../exchange/bind-listeners';
+import { bindListeners } from '../listeners/bind-listeners';
 import { nextTurn } from '../lifetime/next-turn';
 import { runAfterCommit } from './after-commit';
 import type { Attempt } from './attempt';

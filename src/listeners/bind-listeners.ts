@@ -5,7 +5,7 @@ import { RECORD, VALUE_BEING_CREATED } from '../compat/shared-field-names';
 import { frameOf } from '../compat/packed-field';
 import { deriveScope, type Scope } from '../context/scope';
 import { currentScope } from '../context/storage';
-import { callListener, type Listener } from './listener-errors';
+import { callListener, type Listener } from './call-listener';
 
 const IS_PATCHED = Symbol('isPatched');
 

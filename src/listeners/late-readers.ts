@@ -4,7 +4,7 @@ import { runInArrivalContext } from '../context/other-libraries';
 import type { RequestRecord } from '../context/request-record';
 import { emitAppError } from '../errors';
 import { nextTurn } from '../lifetime/next-turn';
-import type { Listener } from './listener-errors';
+import type { Listener } from './call-listener';
 
 /**
  * Call this when an aborted request closes. Whenever code starts to read the request after that,
