@@ -2,7 +2,7 @@ import type Koa from 'koa';
 import type { AnyKoa } from './app-types';
 import { warnIfExtendedByOlderCopy } from './compat/older-settings';
 import { captureArrivalContext } from './context/other-libraries';
-import { findRecord, RequestRecord } from './context/request-record';
+import { findRecord, RequestRecord } from './record/request-record';
 import { applyInRequest } from './context/storage';
 import { expectApp } from './errors';
 import { handleAgain } from './exchange/handle-again';

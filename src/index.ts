@@ -14,7 +14,7 @@ export { perTenant } from './values/per-tenant';
 
 // Every type in a public signature is exported, so that users' declaration files can refer to it.
 export type { AnyKoa, AppCtx, CtxCallback } from './app-types';
-export type { Outcome } from './context/end-tracker';
+export type { Outcome } from './record/end-tracker';
 export type { Started } from './context/storage';
 export type { Attachment } from './headers/content/content-disposition';
 export type { ContentType } from './headers/content/content-type';

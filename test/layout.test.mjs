@@ -10,6 +10,7 @@ const LAYERS = [
   'values',
   'lifetime',
   'context',
+  'record',
   'compat',
   'headers',
 ];

@@ -3,7 +3,7 @@
 // run in the trace of the request that triggered them.
 import { AsyncResource } from 'node:async_hooks';
 import { RECORD } from '../compat/shared-field-names';
-import type { RequestRecord } from './request-record';
+import type { RequestRecord } from '../record/request-record';
 import type { Scope } from './scope';
 import { enterRequest } from './storage';
 

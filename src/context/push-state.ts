@@ -4,7 +4,7 @@ import { PREVIOUS_PROPERTY, RECORD } from '../compat/shared-field-names';
 import { expectObject } from '../errors';
 import { requireScope } from './current-ctx';
 import { currentBranch } from './state';
-import type { PushedValue, State, StateBranch } from './types';
+import type { PushedValue, State, StateBranch } from '../record/types';
 
 /**
  * Sets `values` on the current `ctx.state`, and returns a `Disposable` that restores the previous

@@ -5,8 +5,8 @@ import {
   type PackedField,
   packFrame,
 } from '../compat/packed-field';
-import type { RequestRecord } from './request-record';
-import type { CleanupCall, StateBranch, TransactionFrame, ValueEntry } from './types';
+import type { RequestRecord } from '../record/request-record';
+import type { CleanupCall, StateBranch, TransactionFrame, ValueEntry } from '../record/types';
 
 /**
  * What our `AsyncLocalStorage` holds: the current request, and where in that request the code

@@ -2,10 +2,10 @@ import type { DefaultState } from 'koa';
 import { RECORD, ROOT_BRANCH } from '../compat/shared-field-names';
 import { expectFunction, expectObject } from '../errors';
 import { requireScope } from './current-ctx';
-import type { RequestRecord } from './request-record';
+import type { RequestRecord } from '../record/request-record';
 import { deriveScope } from './scope';
 import { currentScope, type Started, startInScope } from './storage';
-import type { State, StateBranch } from './types';
+import type { State, StateBranch } from '../record/types';
 
 /**
  * The record whose state a `ctx` shows. `findRecord` is not enough: a sub-request made with

@@ -3,7 +3,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { RECORD } from '../compat/shared-field-names';
 import { withKoaCtx } from './koa-storage';
-import type { RequestRecord } from './request-record';
+import type { RequestRecord } from '../record/request-record';
 import type { Scope } from './scope';
 
 /**

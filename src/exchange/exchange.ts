@@ -1,8 +1,8 @@
 import type { Duplex, Readable } from 'node:stream';
 import { RECORD } from '../compat/shared-field-names';
 import { runInArrivalContext } from '../context/other-libraries';
-import type { EndTracker } from '../context/end-tracker';
-import { endTrackerOf, type RequestRecord } from '../context/request-record';
+import type { EndTracker } from '../record/end-tracker';
+import { endTrackerOf, type RequestRecord } from '../record/request-record';
 import { nextTurn } from '../lifetime/next-turn';
 import { onResponseEnd } from './delivery';
 import { findBodyError, onResponseError } from './response-errors';

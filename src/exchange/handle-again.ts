@@ -1,5 +1,5 @@
 import { RECORD } from '../compat/shared-field-names';
-import { endTrackerOf, type RequestRecord } from '../context/request-record';
+import { endTrackerOf, type RequestRecord } from '../record/request-record';
 import { currentScope, enterRequest } from '../context/storage';
 import { waitUntil } from '../lifetime/wait-until';
 import type { ComposedMiddleware } from './middleware-promise';

@@ -8,7 +8,7 @@ import type { Socket } from 'node:net';
 import type { BaseResponse, Response } from 'koa';
 import { RECORD } from '../compat/shared-field-names';
 import { withKoaCtx } from '../context/koa-storage';
-import type { RequestRecord } from '../context/request-record';
+import type { RequestRecord } from '../record/request-record';
 import { applyInRequest, runInScope } from '../context/storage';
 import { findProperty } from '../find-property';
 import { bindListeners } from '../listeners/bind-listeners';

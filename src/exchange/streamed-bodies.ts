@@ -1,5 +1,5 @@
 import type { Readable } from 'node:stream';
-import type { EndTracker } from '../context/end-tracker';
+import type { EndTracker } from '../record/end-tracker';
 
 /**
  * How long a body stream gets to close, for example so that a generator can run its `finally`

@@ -3,7 +3,7 @@
 import type { Context } from 'koa';
 import { detach } from '../context/current-ctx';
 import { runInArrivalContext } from '../context/other-libraries';
-import { endTrackerOf, type RequestRecord } from '../context/request-record';
+import { endTrackerOf, type RequestRecord } from '../record/request-record';
 import { codedError, emitAppError } from '../errors';
 
 const WARN_AFTER_MS = 30_000;

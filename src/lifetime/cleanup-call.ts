@@ -1,9 +1,9 @@
 import { CREATED_VALUES, RECORD } from '../compat/shared-field-names';
-import type { Outcome } from '../context/end-tracker';
+import type { Outcome } from '../record/end-tracker';
 import { runInArrivalContext } from '../context/other-libraries';
-import { endTrackerOf } from '../context/request-record';
+import { endTrackerOf } from '../record/request-record';
 import { type Scope, scopeForCleanupCall } from '../context/scope';
-import type { CleanupCall } from '../context/types';
+import type { CleanupCall } from '../record/types';
 import { emitAppError } from '../errors';
 import { disposeOfValue } from './disposal';
 

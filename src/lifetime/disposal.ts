@@ -6,8 +6,8 @@ import {
   IS_DISPOSAL_FINISHED,
   USED_BY_CLEANUP_CALLS,
 } from '../compat/shared-field-names';
-import { endTrackerOf, type RequestRecord } from '../context/request-record';
-import type { ValueEntry } from '../context/types';
+import { endTrackerOf, type RequestRecord } from '../record/request-record';
+import type { ValueEntry } from '../record/types';
 
 /**
  * Disposes of a value exactly once, after its dependents.

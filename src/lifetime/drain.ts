@@ -1,7 +1,7 @@
 import type { AnyKoa } from '../app-types';
 import { RECORD } from '../compat/shared-field-names';
-import { busyCounterOf } from '../context/busy-counter';
-import { endTrackerOf, type RequestRecord } from '../context/request-record';
+import { busyCounterOf } from '../record/busy-counter';
+import { endTrackerOf, type RequestRecord } from '../record/request-record';
 import { currentScope } from '../context/storage';
 import { expectApp, expectOptions, invalid } from '../errors';
 import { nextTurn } from './next-turn';

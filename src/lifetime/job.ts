@@ -5,7 +5,7 @@ import type { Context } from 'koa';
 import type { AnyKoa } from '../app-types';
 import { detach } from '../context/current-ctx';
 import { captureArrivalContext } from '../context/other-libraries';
-import { endTrackerOf, RequestRecord } from '../context/request-record';
+import { endTrackerOf, RequestRecord } from '../record/request-record';
 import { enterRequest } from '../context/storage';
 
 /**

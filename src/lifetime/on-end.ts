@@ -1,7 +1,7 @@
 import { ON_END_CALLBACK, RECORD } from '../compat/shared-field-names';
 import { requireScope } from '../context/current-ctx';
-import type { Outcome } from '../context/end-tracker';
-import { endTrackerOf } from '../context/request-record';
+import type { Outcome } from '../record/end-tracker';
+import { endTrackerOf } from '../record/request-record';
 import { expectFunction } from '../errors';
 import { runCleanupCall } from './cleanup-call';
 

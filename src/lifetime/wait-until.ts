@@ -1,6 +1,6 @@
 import { RECORD } from '../compat/shared-field-names';
 import { requireScope } from '../context/current-ctx';
-import { endTrackerOf } from '../context/request-record';
+import { endTrackerOf } from '../record/request-record';
 import { enterRequest, isThenable } from '../context/storage';
 import { invalid } from '../errors';
 import { reportBackgroundError } from './background-error';

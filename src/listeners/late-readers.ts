@@ -1,7 +1,7 @@
 // A "late reader" is code that starts to read `ctx.req` after the client has disconnected, such as
 // a body parser behind slow middleware. Node emits no more events, so it would wait forever.
 import { runInArrivalContext } from '../context/other-libraries';
-import type { RequestRecord } from '../context/request-record';
+import type { RequestRecord } from '../record/request-record';
 import { emitAppError } from '../errors';
 import { nextTurn } from '../lifetime/next-turn';
 import type { Listener } from './call-listener';

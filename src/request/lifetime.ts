@@ -1,5 +1,5 @@
 import type { Request } from 'koa';
-import { endTrackerOf, findRecord } from '../context/request-record';
+import { endTrackerOf, findRecord } from '../record/request-record';
 
 const STARTED_AT = Symbol('startedAt');
 const SIGNAL = Symbol('signal');

@@ -1,6 +1,6 @@
 import { deriveScope, type Scope } from '../context/scope';
 import { startInScope } from '../context/storage';
-import type { StateBranch } from '../context/types';
+import type { StateBranch } from '../record/types';
 import { reportBackgroundError } from '../lifetime/background-error';
 import { waitUntil } from '../lifetime/wait-until';
 

@@ -1,7 +1,7 @@
 // Runs one transaction or savepoint, from the call of the driver to the result for the user.
 import { RECORD } from '../compat/shared-field-names';
 import { reportIfUncaughtInListener } from '../context/running-listener';
-import { endTrackerOf } from '../context/request-record';
+import { endTrackerOf } from '../record/request-record';
 import { startInScope } from '../context/storage';
 import { bindListeners } from '../listeners/bind-listeners';
 import { nextTurn } from '../lifetime/next-turn';

@@ -1,10 +1,10 @@
 import type { Context } from 'koa';
 import { CREATED_VALUES, RECORD, VALUE_BEING_CREATED } from '../compat/shared-field-names';
-import type { Outcome } from '../context/end-tracker';
-import { endTrackerOf } from '../context/request-record';
+import type { Outcome } from '../record/end-tracker';
+import { endTrackerOf } from '../record/request-record';
 import { deriveScope, type Scope } from '../context/scope';
 import { isThenable, startInScope } from '../context/storage';
-import type { ValueEntry } from '../context/types';
+import type { ValueEntry } from '../record/types';
 import { runCleanupCall } from '../lifetime/cleanup-call';
 import { disposeOfValue } from '../lifetime/disposal';
 import { runningCleanupCall } from './usage';

@@ -9,12 +9,12 @@ import {
 } from '../compat/shared-field-names';
 import { isInCleanup } from '../compat/packed-field';
 import { requireScope } from '../context/current-ctx';
-import type { Outcome } from '../context/end-tracker';
+import type { Outcome } from '../record/end-tracker';
 import { reportIfUncaughtInListener } from '../context/running-listener';
-import { endTrackerOf } from '../context/request-record';
+import { endTrackerOf } from '../record/request-record';
 import type { Scope } from '../context/scope';
 import { currentScope } from '../context/storage';
-import type { ValueEntry } from '../context/types';
+import type { ValueEntry } from '../record/types';
 import { codedError, expectFunction, expectOptions } from '../errors';
 import { runFactory } from './factory';
 import { recordUse, runningCleanupCall } from './usage';

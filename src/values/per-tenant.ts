@@ -1,7 +1,7 @@
 import type { Context, Middleware } from 'koa';
 import type { CtxCallback } from '../app-types';
 import { noCtxError } from '../context/current-ctx';
-import { endTrackerOf, findRecord } from '../context/request-record';
+import { endTrackerOf, findRecord } from '../record/request-record';
 import { expectFunction, expectOptions, invalid } from '../errors';
 import { type TenantApp, TenantCache } from './tenant-cache';
 

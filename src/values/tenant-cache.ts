@@ -1,6 +1,6 @@
 import type { Context, Next } from 'koa';
 import compose from 'koa-compose';
-import { busyCounterOf } from '../context/busy-counter';
+import { busyCounterOf } from '../record/busy-counter';
 import { detach } from '../context/current-ctx';
 import { captureContext } from '../context/other-libraries';
 import { emitAppError, invalid } from '../errors';

@@ -7,7 +7,7 @@ import {
 } from '../compat/shared-field-names';
 import { cleanupCallOf } from '../compat/packed-field';
 import type { Scope } from '../context/scope';
-import type { CleanupCall, ValueEntry } from '../context/types';
+import type { CleanupCall, ValueEntry } from '../record/types';
 
 /**
  * Records that `entry` is used by the `onEnd` callback, `dispose` or factory that is running in

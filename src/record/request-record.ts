@@ -4,7 +4,7 @@ import { RECORD, ROOT_BRANCH } from '../compat/shared-field-names';
 import { addLegacyFields, followLegacyRecord, type LegacyRecord } from '../compat/version-0-1';
 import { busyCounterOf } from './busy-counter';
 import { EndTracker } from './end-tracker';
-import { withKoaCtx } from './koa-storage';
+import { withKoaCtx } from '../context/koa-storage';
 import type { StateBranch, ValueEntry } from './types';
 
 /** @frozenAcrossVersions */
