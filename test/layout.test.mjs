@@ -3,6 +3,7 @@ import { posix } from 'node:path';
 import { expect } from 'chai';
 
 const LAYERS = [
+  'compat',
   'request',
   'transaction',
   'exchange',
@@ -11,9 +12,10 @@ const LAYERS = [
   'lifetime',
   'context',
   'record',
-  'compat',
   'headers',
 ];
+/** Objects of other copies of the package enter here, so these files may import `compat/`. */
+const COMPAT_USERS = ['context/find-record', 'context/storage', 'exchange/patch-http', 'extend'];
 const SHARED = ['app-types', 'errors', 'find-property'];
 
 const imports = new Map(
@@ -27,23 +29,34 @@ const imports = new Map(
 );
 const layerOf = (file) =>
   SHARED.includes(file) ? LAYERS.length : LAYERS.indexOf(file.split('/')[0]);
+const isCompat = (file) => file.startsWith('compat/');
 
 describe('the imports in src', () => {
   it(`point down: from the top level to ${LAYERS.join(', ')}`, () => {
     for (const [file, targets] of imports) {
-      expect(
-        targets.filter((target) => layerOf(target) < layerOf(file)),
-        file,
-      ).to.eql([]);
+      const upward = targets.filter((it) => !isCompat(it) && layerOf(it) < layerOf(file));
+      expect(upward, file).to.eql([]);
     }
   });
 
   it('go in no circle, not even of types', () => {
+    const checked = new Set();
     const follow = (file, trail) => {
       expect(trail, file).to.not.include(file);
+      if (checked.has(file)) return;
       for (const target of imports.get(file)) follow(target, [...trail, file]);
+      checked.add(file);
     };
-    follow('index', []);
+    for (const file of imports.keys()) follow(file, []);
+  });
+});
+
+describe('a folder of src', () => {
+  it('has at most 12 files', () => {
+    const folders = [...imports.keys()].map((file) => posix.dirname(file));
+    for (const folder of new Set(folders)) {
+      expect(folders.filter((it) => it === folder).length, folder).to.be.at.most(12);
+    }
   });
 });
 
@@ -51,8 +64,11 @@ describe('the support for older copies of the package', () => {
   const filesWith = (pattern) =>
     [...imports.keys()].filter((file) => pattern.test(readFileSync(`src/${file}.ts`, 'utf8')));
 
-  it('hides the field that stores transactions in one module', () => {
-    expect(filesWith(/cleaningUp/)).to.eql(['compat/packed-field']);
+  it('is imported only where the objects of another copy enter', () => {
+    const users = [...imports].filter(
+      ([file, targets]) => !isCompat(file) && targets.some(isCompat),
+    );
+    expect(users.map(([file]) => file)).to.have.members(COMPAT_USERS);
   });
 
   it('names versions in compat/ only', () => {

@@ -1,22 +1,15 @@
 // Version 0.1 has no `EndTracker`. It tracks the end of a request in plain fields of the request's
 // record. This file translates between the two forms, in both directions.
 import type { Context } from 'koa';
+import { withKoaCtx } from '../context/koa-storage';
+import { busyCounterOf } from '../record/busy-counter';
+import { type CleanupTask, EndTracker } from '../record/end-tracker';
+import type { RequestRecord } from '../record/request-record';
+import type { Accessors } from './accessors';
 
-type CleanupTask = () => Promise<void>;
-
-/** The members of `EndTracker` that this file uses. That class is in a higher layer. */
-interface Tracker {
-  readonly outcome: { error: unknown; aborted: boolean };
-  isOver(): boolean;
-  addHook(task: CleanupTask): void;
-  middlewareFailed(error: unknown): void;
-  middlewareSettled(): void;
-  responseClosed(delivered: boolean): void;
-  finished(): Promise<void>;
-}
-
-/** A request's record, as version 0.1 creates and reads it. @frozenAcrossVersions */
+/** A request's record, as version 0.1 creates and reads it. */
 export interface LegacyRecord {
+  readonly ctx: Context;
   /** Whether the middleware has settled. */
   readonly settled: boolean;
   /** Whether the response has closed. */
@@ -25,51 +18,44 @@ export interface LegacyRecord {
   /** Whether the whole response was handed to the network. */
   readonly delivered: boolean;
   /** What runs when the request has ended. */
-  hooks?: Pick<CleanupTask[], 'push'>;
+  hooks?: { push(task: CleanupTask): unknown };
   /** Starts to watch a response that may never emit `close`. It must be called at most once. */
   watch?: () => void;
 }
 
-/**
- * Lets the `onEnd` and `perRequest` of version 0.1 work in a request that this version tracks.
- * That version does not set Koa's own storage for its callbacks, so `withKoaCtx` does it here.
- */
-export function addLegacyFields(
-  recordPrototype: object,
-  withKoaCtx: (app: Context['app'], ctx: Context, task: CleanupTask) => Promise<void>,
-): void {
-  const fields: ThisType<{ ctx: Context; end: Tracker }> = {
-    // Version 0.1 reads these two only to compute `settled && closed`, meaning "has ended".
-    get settled(): boolean {
-      return this.end.isOver();
-    },
+/** Lets the `onEnd` and `perRequest` of version 0.1 work in a request that this version tracks. */
+export const LEGACY_FIELDS: Accessors<RequestRecord, Omit<LegacyRecord, 'watch'>> = {
+  // Version 0.1 reads these two only to compute `settled && closed`, meaning "has ended".
+  get settled() {
+    return this.tracker.isOver();
+  },
+  get closed() {
+    return this.tracker.isOver();
+  },
 
-    get closed(): boolean {
-      return this.end.isOver();
-    },
+  // It reads these two only after the end, to pass them to its callbacks.
+  get error() {
+    return this.tracker.outcome.error;
+  },
+  get delivered() {
+    return !this.tracker.outcome.aborted;
+  },
 
-    // It reads these two only after the end, to pass them to its callbacks.
-    get error(): unknown {
-      return this.end.outcome.error;
-    },
-
-    get delivered(): boolean {
-      return !this.end.outcome.aborted;
-    },
-
-    get hooks(): { push(task: CleanupTask): void } {
-      const { ctx, end } = this;
-      return { push: (task) => end.addHook(() => withKoaCtx(ctx.app, ctx, task)) };
-    },
-  };
-  Object.defineProperties(recordPrototype, Object.getOwnPropertyDescriptors(fields));
-}
+  get hooks() {
+    const { ctx, tracker } = this;
+    // Version 0.1 does not set Koa's own storage for its callbacks.
+    const push = (task: CleanupTask): void =>
+      tracker.addCleanupTask(() => withKoaCtx(ctx.app, ctx, task));
+    return { push };
+  },
+};
 
 /**
- * Lets this version work in a request that version 0.1 tracks. The new `tracker` learns of the
+ * Lets this version work in a request that version 0.1 tracks. The returned tracker learns of the
  * end through a callback that we add to the `hooks` of the record.
  */
-export function followLegacyRecord(record: LegacyRecord, tracker: Tracker): void {
+export function followLegacyRecord(record: LegacyRecord): EndTracker {
+  const tracker = new EndTracker(busyCounterOf(record.ctx.app));
   // Version 0.1 runs its callbacks only after the middleware, so the tracker need not wait for it.
   tracker.middlewareSettled();
 
@@ -89,4 +75,5 @@ export function followLegacyRecord(record: LegacyRecord, tracker: Tracker): void
     record.hooks ??= [] as CleanupTask[];
     record.hooks.push(finish);
   }
+  return tracker;
 }

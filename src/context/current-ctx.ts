@@ -1,5 +1,4 @@
 import type { DefaultContext, DefaultState, ParameterizedContext } from 'koa';
-import { RECORD } from '../compat/shared-field-names';
 import { codedError } from '../errors';
 import { withKoaCtx } from './koa-storage';
 import type { Scope } from './scope';
@@ -17,7 +16,7 @@ export function currentCtx<State = DefaultState, Context = DefaultContext>(): Pa
   State,
   Context
 > {
-  return requireScope('currentCtx()')[RECORD].ctx as ParameterizedContext<State, Context>;
+  return requireScope('currentCtx()').record.ctx as ParameterizedContext<State, Context>;
 }
 
 /**
@@ -28,7 +27,7 @@ export function currentCtx<State = DefaultState, Context = DefaultContext>(): Pa
  */
 export function tryCurrentCtx<State = DefaultState, Context = DefaultContext>():
   ParameterizedContext<State, Context> | undefined {
-  return currentScope()?.[RECORD].ctx as ParameterizedContext<State, Context> | undefined;
+  return currentScope()?.record.ctx as ParameterizedContext<State, Context> | undefined;
 }
 
 /**
@@ -39,7 +38,7 @@ export function tryCurrentCtx<State = DefaultState, Context = DefaultContext>():
  * detach(() => setInterval(refreshRates, 60_000));
  */
 export function detach<T>(fn: () => T): Started<T> {
-  const app = currentScope()?.[RECORD].ctx.app;
+  const app = currentScope()?.record.ctx.app;
   return withKoaCtx(app, undefined, () => startInScope(undefined, fn));
 }
 

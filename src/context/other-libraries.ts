@@ -2,7 +2,6 @@
 // can trigger the callbacks of another, for example by ending a long poll. Those callbacks must not
 // run in the trace of the request that triggered them.
 import { AsyncResource } from 'node:async_hooks';
-import { RECORD } from '../compat/shared-field-names';
 import type { RequestRecord } from '../record/request-record';
 import type { Scope } from './scope';
 import { enterRequest } from './storage';
@@ -23,8 +22,8 @@ export function captureArrivalContext(record: RequestRecord): void {
 
 /** Runs `fn` in `scope`, with other libraries' context as it was when the request arrived. */
 export function runInArrivalContext<T>(scope: Scope, fn: () => T): T {
-  const { arrivalContext } = scope[RECORD];
-  // It is missing before the middleware has started, and on a record made by an older copy.
+  const { arrivalContext } = scope.record;
+  // It is missing before the middleware has started.
   if (!arrivalContext) return enterRequest(scope, fn);
   return arrivalContext.runInAsyncScope(() => enterRequest(scope, fn));
 }

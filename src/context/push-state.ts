@@ -1,10 +1,9 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import type { DefaultState } from 'koa';
-import { PREVIOUS_PROPERTY, RECORD } from '../compat/shared-field-names';
 import { expectObject } from '../errors';
 import { requireScope } from './current-ctx';
 import { currentBranch } from './state';
-import type { PushedValue, State, StateBranch } from '../record/types';
+import type { PushedValue, State, StateBranch } from '../record/state-branch';
 
 /**
  * Sets `values` on the current `ctx.state`, and returns a `Disposable` that restores the previous
@@ -16,7 +15,7 @@ import type { PushedValue, State, StateBranch } from '../record/types';
  */
 export function pushState(values: Partial<DefaultState>): Disposable {
   expectObject('pushState()', 'values', values);
-  const branch = currentBranch(requireScope('pushState()')[RECORD]);
+  const branch = currentBranch(requireScope('pushState()').record);
   const ownValues: State = { ...values };
   const pushes = Reflect.ownKeys(ownValues).map((key) => push(branch, key, ownValues[key]));
   return {
@@ -33,7 +32,7 @@ function push(branch: StateBranch, key: PropertyKey, value: unknown): PushedValu
     state,
     key,
     value,
-    [PREVIOUS_PROPERTY]: Object.getOwnPropertyDescriptor(state, key),
+    covered: Object.getOwnPropertyDescriptor(state, key),
   };
   setProperty(state, key, { value, writable: true, enumerable: true, configurable: true });
   branch.pushes ??= [];
@@ -46,7 +45,7 @@ function push(branch: StateBranch, key: PropertyKey, value: unknown): PushedValu
  * the app may have replaced `ctx.state` with a copy, which then contains the pushed value too.
  */
 function undo(branch: StateBranch, pushed: PushedValue): void {
-  const { key, [PREVIOUS_PROPERTY]: previous } = pushed;
+  const { key, covered: previous } = pushed;
   const pushes = branch.pushes ?? [];
   const index = pushes.indexOf(pushed);
   pushes.splice(index, 1);
@@ -60,8 +59,8 @@ function undo(branch: StateBranch, pushed: PushedValue): void {
 
   if (laterPush) {
     // Undoing the later push must not bring our value back.
-    if (needsRestoring(laterPush.state, laterPush[PREVIOUS_PROPERTY]?.value)) {
-      laterPush[PREVIOUS_PROPERTY] = previous;
+    if (needsRestoring(laterPush.state, laterPush.covered?.value)) {
+      laterPush.covered = previous;
     }
   } else if (needsRestoring(branch.state, branch.state[key])) {
     // Restore the current state as well, in case it is a copy.

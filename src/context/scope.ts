@@ -1,60 +1,60 @@
-import { RECORD, VALUE_BEING_CREATED } from '../compat/shared-field-names';
-import {
-  CLEANUP_AND_TRANSACTION,
-  packCleanupCall,
-  type PackedField,
-  packFrame,
-} from '../compat/packed-field';
+import type { CleanupCall } from '../record/cleanup-call';
 import type { RequestRecord } from '../record/request-record';
-import type { CleanupCall, StateBranch, TransactionFrame, ValueEntry } from '../record/types';
+import type { StateBranch } from '../record/state-branch';
+import type { ValueEntry } from '../record/value-entry';
 
 /**
  * What our `AsyncLocalStorage` holds: the current request, and where in that request the code
  * runs. A scope never changes. Functions such as `withState` run their callback in a new one.
  *
- * A scope also says which clean-up call and which transaction the code is in. For compatibility
- * with older copies of the package, those two share one field, which `PackedField` declares.
+ * The outermost scope of a request is its record. Create every other scope with `deriveScope`.
  */
-export interface Scope extends PackedField<CleanupCall, TransactionFrame> {
-  readonly [RECORD]: RequestRecord;
-  /**
-   * The `withState` branch. Without one, the code sees the request's own state.
-   * @frozenAcrossVersions
-   */
+export interface Scope {
+  readonly record: RequestRecord;
+  /** The `withState` branch. Without one, the code sees the request's own state. */
   readonly branch?: StateBranch;
   /** The `perRequest` value whose factory is running. */
-  readonly [VALUE_BEING_CREATED]?: ValueEntry;
-  /**
-   * Set while a listener on `req` or `res` runs. Calling it adds a rejection handler to the
-   * listener's promise, which sends this library's errors to the app's `error` event.
-   */
+  readonly valueBeingCreated?: ValueEntry;
+  /** The clean-up call that the code started in. That call may have finished since. */
+  readonly cleanupCall?: CleanupCall;
+  /** The innermost transaction frame, of any database. */
+  readonly transaction?: TransactionFrame;
   readonly onLibraryError?: () => void;
+}
+
+/**
+ * Says which transaction of one database some code runs in. Frames form a linked list, and the
+ * innermost frame of each database is the one that counts.
+ */
+export interface TransactionFrame {
+  /** Identifies the database, that is, one call of `transactional()`. */
+  readonly database: object;
+  /** The transaction or savepoint. It is `undefined` where `database.outside()` has left it. */
+  readonly attempt: unknown;
+  readonly outer: TransactionFrame | undefined;
+  /** The `withState` branch in which the transaction began. Its event listeners see that state. */
+  readonly branch: StateBranch | undefined;
+}
+
+export class DerivedScope implements Scope {
+  readonly record: RequestRecord;
+  readonly branch: StateBranch | undefined;
+  readonly valueBeingCreated: ValueEntry | undefined;
+  readonly cleanupCall: CleanupCall | undefined;
+  readonly transaction: TransactionFrame | undefined;
+  readonly onLibraryError?: () => void;
+
+  constructor(parent: Scope) {
+    this.record = parent.record;
+    this.branch = parent.branch;
+    this.valueBeingCreated = parent.valueBeingCreated;
+    this.cleanupCall = parent.cleanupCall;
+    this.transaction = parent.transaction;
+    this.onLibraryError = parent.onLibraryError;
+  }
 }
 
 /** A copy of `scope` with some fields changed. */
 export function deriveScope(scope: Scope, changes: Partial<Scope>): Scope {
-  // Not `...scope`, because the outermost scope is the record itself, which has many more fields.
-  return {
-    [RECORD]: scope[RECORD],
-    [CLEANUP_AND_TRANSACTION]: scope[CLEANUP_AND_TRANSACTION],
-    branch: scope.branch,
-    [VALUE_BEING_CREATED]: scope[VALUE_BEING_CREATED],
-    onLibraryError: scope.onLibraryError,
-    ...changes,
-  };
-}
-
-/** A copy of `scope` that is in the transaction that `frame` describes. */
-export function scopeWithFrame(scope: Scope, frame: TransactionFrame): Scope {
-  return deriveScope(scope, packFrame(scope, frame));
-}
-
-/** A copy of `scope` that is outside the transactions of every database. */
-export function scopeWithoutTransactions(scope: Scope): Scope {
-  return deriveScope(scope, packFrame(scope, undefined));
-}
-
-/** The scope for a clean-up call. From `scope`, it keeps only the request and the `ctx.state`. */
-export function scopeForCleanupCall(scope: Scope, call: CleanupCall): Scope {
-  return { [RECORD]: scope[RECORD], branch: scope.branch, ...packCleanupCall(call) };
+  return Object.assign(new DerivedScope(scope), changes);
 }

@@ -1,11 +1,10 @@
 import type { DefaultState } from 'koa';
-import { RECORD, ROOT_BRANCH } from '../compat/shared-field-names';
 import { expectFunction, expectObject } from '../errors';
 import { requireScope } from './current-ctx';
 import type { RequestRecord } from '../record/request-record';
 import { deriveScope } from './scope';
 import { currentScope, type Started, startInScope } from './storage';
-import type { State, StateBranch } from '../record/types';
+import type { State, StateBranch } from '../record/state-branch';
 
 /**
  * The record whose state a `ctx` shows. `findRecord` is not enough: a sub-request made with
@@ -36,16 +35,16 @@ export function withState<T>(values: Partial<DefaultState>, fn: () => T): Starte
   expectObject('withState()', 'values', values);
   expectFunction('withState()', 'fn', fn);
   const scope = requireScope('withState()');
-  const state = { ...currentBranch(scope[RECORD]).state, ...values };
+  const state = { ...currentBranch(scope.record).state, ...values };
   return startInScope(deriveScope(scope, { branch: { state } }), fn);
 }
 
 /** The branch that `ctx.state` of this request shows to the calling code. */
 export function currentBranch(record: RequestRecord): StateBranch {
-  record[ROOT_BRANCH] ??= installStateAccessor(record);
+  record.rootBranch ??= installStateAccessor(record);
   const scope = currentScope();
-  if (scope?.[RECORD] === record && scope.branch) return scope.branch;
-  return record[ROOT_BRANCH];
+  if (scope?.record === record && scope.branch) return scope.branch;
+  return record.rootBranch;
 }
 
 /** Until a request first needs a branch, `ctx.state` stays the plain property that Koa made. */

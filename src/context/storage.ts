@@ -1,7 +1,7 @@
 // Only the `run` method of the storage is safe. On Node 20, `enterWith` leaks into the next request
 // on a keep-alive connection, and a nested `run` undoes `exit`.
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { RECORD } from '../compat/shared-field-names';
+import { toScope } from '../compat/scope';
 import { withKoaCtx } from './koa-storage';
 import type { RequestRecord } from '../record/request-record';
 import type { Scope } from './scope';
@@ -23,12 +23,13 @@ const STORAGE = Symbol.for('koa-ambient.storage');
 let storage: Storage | undefined;
 
 export function currentScope(): Scope | undefined {
-  return sharedStorage().getStore();
+  const stored = sharedStorage().getStore();
+  return stored && toScope(stored);
 }
 
 /** Whether the calling code runs in the request that `record` describes. */
 export function isCurrentRequest(record: RequestRecord): boolean {
-  return currentScope()?.[RECORD] === record;
+  return currentScope()?.record === record;
 }
 
 /** Runs `fn` in `scope`. It leaves Koa's own storage alone, so use it within one request. */
@@ -52,7 +53,7 @@ export function startInScope<T>(scope: Scope | undefined, fn: () => T): Started<
 
 /** Runs `fn` in `scope` when the caller may be outside that request. It sets Koa's storage too. */
 export function enterRequest<T>(scope: Scope, fn: () => T): T {
-  const { ctx } = scope[RECORD];
+  const { ctx } = scope.record;
   return withKoaCtx(ctx.app, ctx, () => runInScope(scope, fn));
 }
 

@@ -1,5 +1,4 @@
 // On Bun 1.3, a response emits no `close` when the client disconnects.
-import { RECORD } from '../compat/shared-field-names';
 import { onResponseEnd } from './delivery';
 import type { Exchange } from './exchange';
 
@@ -7,7 +6,7 @@ export const IS_BUN = 'bun' in process.versions;
 
 /** Closes the exchange on the other signs of a client disconnect. */
 export function watchBunResponse(exchange: Exchange): void {
-  const { req, res } = exchange[RECORD].ctx;
+  const { req, res } = exchange.record.ctx;
   req.once?.('aborted', () => {
     req.once('close', () => exchange.close());
   });

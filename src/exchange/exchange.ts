@@ -1,8 +1,7 @@
 import type { Duplex, Readable } from 'node:stream';
-import { RECORD } from '../compat/shared-field-names';
 import { runInArrivalContext } from '../context/other-libraries';
 import type { EndTracker } from '../record/end-tracker';
-import { endTrackerOf, type RequestRecord } from '../record/request-record';
+import type { RequestRecord } from '../record/request-record';
 import { nextTurn } from '../lifetime/next-turn';
 import { onResponseEnd } from './delivery';
 import { findBodyError, onResponseError } from './response-errors';
@@ -18,7 +17,6 @@ export type Channel = Duplex;
  * exchange passes the news on to the request's `EndTracker`, which decides when the request ends.
  */
 export class Exchange {
-  readonly [RECORD]: RequestRecord;
   private readonly tracker: EndTracker;
   private isSettled = false;
   private isClosed = false;
@@ -29,10 +27,8 @@ export class Exchange {
   private warningTimer: NodeJS.Timeout | undefined;
 
   constructor(
-    record: RequestRecord,
-    /**
-     * We store this because Node removes it from `res` before the last event. @frozenAcrossVersions
-     */
+    readonly record: RequestRecord,
+    /** We store this because Node removes it from `res` before the last event. */
     readonly channel: Channel | undefined,
     /**
      * An app can pass a request to another app with `otherApp.callback()(req, res)`. The inner
@@ -42,8 +38,7 @@ export class Exchange {
     private readonly outer: Exchange | undefined,
     private readonly endTimeout: number | undefined,
   ) {
-    this[RECORD] = record;
-    this.tracker = endTrackerOf(record);
+    this.tracker = record.tracker;
   }
 
   /** The middleware has rejected, or Koa has thrown while sending the response. */
@@ -64,14 +59,11 @@ export class Exchange {
       void nextTurn().then(() => tracker.middlewareSettled());
       return;
     }
-    if (!this[RECORD].ctx.res.writableEnded) this.watchForResponseError();
+    if (!this.record.ctx.res.writableEnded) this.watchForResponseError();
     tracker.middlewareSettled();
   }
 
-  /**
-   * A stream has become the body. Middleware such as compression may replace it later.
-   * @frozenAcrossVersions
-   */
+  /** A stream has become the body. Middleware such as compression may replace it later. */
   addBody(body: Readable): void {
     if (!this.isSettled || !this.isClosed) {
       this.bodies ??= new StreamedBodies(this.tracker);
@@ -81,24 +73,23 @@ export class Exchange {
     this.outer?.addBody(body);
   }
 
-  /** A stream is being piped into `res`. @frozenAcrossVersions */
+  /** A stream is being piped into `res`. */
   pipeFrom(source: Readable): void {
     this.pipedSource = source;
     this.addBody(source);
   }
 
-  /** The whole response has been handed to the network. @frozenAcrossVersions */
+  /** The whole response has been handed to the network. */
   deliver(): void {
     this.isDelivered = true;
     this.outer?.deliver();
   }
 
-  /** The response has closed, whether or not it was delivered. @frozenAcrossVersions */
+  /** The response has closed, whether or not it was delivered. */
   close(): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    const { bodies, endTimeout, isDelivered, tracker } = this;
-    const record = this[RECORD];
+    const { bodies, endTimeout, isDelivered, record, tracker } = this;
 
     // A delivered response can have a failed body too: Koa 2 then sends a complete 500 response.
     if (bodies || !isDelivered) {
@@ -120,7 +111,7 @@ export class Exchange {
   }
 
   private watchForResponseError(): void {
-    onResponseError(this[RECORD].ctx, (error) => {
+    onResponseError(this.record.ctx, (error) => {
       // Koa also reports the errors of a lost connection. Those count as `aborted`, not as
       // failures.
       if (!this.isClosed && !this.channel?.destroyed) this.tracker.responseFailed(error);
@@ -128,7 +119,7 @@ export class Exchange {
   }
 
   private watchUnsettledMiddleware(): void {
-    const { ctx } = this[RECORD];
+    const { ctx } = this.record;
     // The warning recommends `endTimeout`, so an app that has set it needs no warning.
     if (!this.endTimeout) this.warningTimer = startWarningTimer(ctx);
     onResponseEnd(ctx.res, () => this.tracker.middlewareEndedResponse());

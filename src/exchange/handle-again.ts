@@ -1,5 +1,4 @@
-import { RECORD } from '../compat/shared-field-names';
-import { endTrackerOf, type RequestRecord } from '../record/request-record';
+import type { RequestRecord } from '../record/request-record';
 import { currentScope, enterRequest } from '../context/storage';
 import { waitUntil } from '../lifetime/wait-until';
 import type { ComposedMiddleware } from './middleware-promise';
@@ -14,13 +13,13 @@ export function handleAgain(
   middleware: ComposedMiddleware,
 ): Promise<void> {
   function recordFailure(error: unknown): never {
-    endTrackerOf(record).middlewareFailed(error);
+    record.tracker.middlewareFailed(error);
     throw error;
   }
 
   // A caller inside the request keeps its `withState` branch and its transaction.
   const scope = currentScope();
-  return enterRequest(scope?.[RECORD] === record ? scope : record, () => {
+  return enterRequest(scope?.record === record ? scope : record, () => {
     const handled = handleRequest((ctx) => middleware(ctx).catch(recordFailure));
     waitUntil(Promise.allSettled([handled]));
     return handled;

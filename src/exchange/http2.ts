@@ -1,7 +1,6 @@
 // Over HTTP/2, there are three cases in which a response is over but `res` emits no `close`. Each
 // has a listener here, on the underlying stream.
 import { constants, type ServerHttp2Stream } from 'node:http2';
-import { RECORD } from '../compat/shared-field-names';
 import { isFullySent } from './delivery';
 import type { Exchange } from './exchange';
 
@@ -52,7 +51,7 @@ function closeExchange(this: Stream): void {
  */
 function onResponseSent(this: Stream): void {
   const exchange = this[EXCHANGE];
-  if (!exchange?.[RECORD].ctx.res.writableEnded || !isFullySent(this)) return;
+  if (!exchange?.record.ctx.res.writableEnded || !isFullySent(this)) return;
   exchange.deliver();
   const hasStartedReading = hasRequestBody(this) && this.readableFlowing !== null;
   if (hasStartedReading && !this.readableEnded) exchange.close();

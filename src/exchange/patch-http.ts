@@ -6,7 +6,7 @@ import type { ServerResponse } from 'node:http';
 import type { ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { BaseResponse, Response } from 'koa';
-import { RECORD } from '../compat/shared-field-names';
+import { exchangeOf } from '../compat/exchange';
 import { withKoaCtx } from '../context/koa-storage';
 import type { RequestRecord } from '../record/request-record';
 import { applyInRequest, runInScope } from '../context/storage';
@@ -20,7 +20,7 @@ import { replayEventsForLateReaders } from '../listeners/late-readers';
 import { watchSocketlessResponse } from './socketless';
 import { isStream } from './streamed-bodies';
 
-/** @frozenAcrossVersions */
+/** The key of the `PatchState` on `req` and `res`. @frozenAcrossVersions */
 const PATCH = Symbol.for('koa-ambient.tap');
 
 type Emit = (event: string | symbol, ...args: unknown[]) => boolean;
@@ -41,7 +41,7 @@ interface Message {
 
 /**
  * The original methods, and the other data that our replacements need. It is stored on `req` and
- * `res`, so all requests can share the same functions and need no closures. @frozenAcrossVersions
+ * `res`, so all requests can share the same functions and need no closures.
  */
 class PatchState {
   /** The number of body bytes written so far. They are counted only under a `Content-Length`. */
@@ -61,7 +61,7 @@ export function startExchange(record: RequestRecord, endTimeout: number | undefi
   const { req, res } = record.ctx as unknown as Record<'req' | 'res', Message>;
   // If another app has passed this request on to us, `res` has been patched already.
   const outerPatch = res[PATCH] as PatchState | undefined;
-  const outer = outerPatch?.exchange;
+  const outer = outerPatch && exchangeOf(outerPatch);
   const channel = outer?.channel ?? req.stream ?? req.socket ?? undefined;
   const exchange = new Exchange(record, channel, outer, endTimeout);
   const patch = new PatchState(exchange, req.emit, res.emit, res.write);
@@ -108,15 +108,16 @@ export function patchBodySetter(response: BaseResponse): void {
 // skips entering the context, and allocates nothing. `middleware-promise.ts` has the measured gain.
 
 function emitOnRequest(this: Message, ...args: Parameters<Emit>): boolean {
-  const { exchange, requestEmit } = this[PATCH];
+  const { requestEmit } = this[PATCH];
   const event = args[0];
-  if (event === 'close' && this.aborted) replayEventsForLateReaders(exchange[RECORD]);
+  if (event === 'close' && this.aborted) replayEventsForLateReaders(exchangeOf(this[PATCH]).record);
   if (this.listenerCount?.(event) === 0) return requestEmit.apply(this, args);
   return emitInContext(this, requestEmit, ...args);
 }
 
 function emitOnResponse(this: Message, ...args: Parameters<Emit>): boolean {
-  const { exchange, responseEmit } = this[PATCH];
+  const { responseEmit } = this[PATCH];
+  const exchange = exchangeOf(this[PATCH]);
   const event = args[0];
   if (event === 'finish') {
     const isDelivered = this.stream
@@ -140,7 +141,7 @@ function emitOnResponse(this: Message, ...args: Parameters<Emit>): boolean {
 }
 
 function emitInContext(message: Message, emit: Emit, ...args: Parameters<Emit>): boolean {
-  return applyInRequest(message[PATCH].exchange[RECORD], emit, message, args);
+  return applyInRequest(exchangeOf(message[PATCH]).record, emit, message, args);
 }
 
 /**
@@ -151,7 +152,7 @@ function detachKeepAliveTimer(exchange: Exchange): void {
   const socket = exchange.channel as Socket | undefined;
   if (!socket?.timeout) return;
   const restart = (): unknown => socket.setTimeout(socket.timeout!);
-  withKoaCtx(exchange[RECORD].ctx.app, undefined, () => runInScope(undefined, restart));
+  withKoaCtx(exchange.record.ctx.app, undefined, () => runInScope(undefined, restart));
 }
 
 /**

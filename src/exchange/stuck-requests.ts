@@ -3,7 +3,7 @@
 import type { Context } from 'koa';
 import { detach } from '../context/current-ctx';
 import { runInArrivalContext } from '../context/other-libraries';
-import { endTrackerOf, type RequestRecord } from '../record/request-record';
+import type { RequestRecord } from '../record/request-record';
 import { codedError, emitAppError } from '../errors';
 
 const WARN_AFTER_MS = 30_000;
@@ -17,7 +17,7 @@ const warnedApps = new WeakSet<object>();
 /** Ends the request in `ms` milliseconds, unless it has ended by itself before then. */
 export function startEndTimeout(record: RequestRecord, ms: number): void {
   const { ctx } = record;
-  const tracker = endTrackerOf(record);
+  const { tracker } = record;
   tracker.setTimer(ms, () => {
     const error = codedError(
       'ERR_END_TIMEOUT',

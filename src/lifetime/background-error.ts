@@ -1,6 +1,5 @@
-import { RECORD } from '../compat/shared-field-names';
 import { runInArrivalContext } from '../context/other-libraries';
-import { type Scope, scopeWithoutTransactions } from '../context/scope';
+import { deriveScope, type Scope } from '../context/scope';
 import { emitAppError } from '../errors';
 
 /**
@@ -11,6 +10,8 @@ import { emitAppError } from '../errors';
  * same reason, other libraries' async context is reset to what it was when the request arrived.
  */
 export function reportBackgroundError(scope: Scope, error: unknown): void {
-  const { ctx } = scope[RECORD];
-  void runInArrivalContext(scopeWithoutTransactions(scope), () => emitAppError(ctx, error));
+  const { ctx } = scope.record;
+  void runInArrivalContext(deriveScope(scope, { transaction: undefined }), () =>
+    emitAppError(ctx, error),
+  );
 }

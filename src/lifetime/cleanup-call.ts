@@ -1,9 +1,7 @@
-import { CREATED_VALUES, RECORD } from '../compat/shared-field-names';
 import type { Outcome } from '../record/end-tracker';
 import { runInArrivalContext } from '../context/other-libraries';
-import { endTrackerOf } from '../record/request-record';
-import { type Scope, scopeForCleanupCall } from '../context/scope';
-import type { CleanupCall } from '../record/types';
+import { deriveScope, type Scope } from '../context/scope';
+import { CleanupCall } from '../record/cleanup-call';
 import { emitAppError } from '../errors';
 import { disposeOfValue } from './disposal';
 
@@ -14,26 +12,21 @@ import { disposeOfValue } from './disposal';
  */
 export async function runCleanupCall(
   scope: Scope,
-  kind: CleanupCall['kind'],
+  kind: 'onEnd' | 'dispose',
   callback: (outcome: Outcome) => unknown,
 ): Promise<void> {
-  const record = scope[RECORD];
-  let resolveFinished!: () => void;
-  const finished = new Promise<void>((resolve) => {
-    resolveFinished = resolve;
-  });
-  const call: CleanupCall = { kind, running: true, finished, [CREATED_VALUES]: [] };
+  const { record, branch } = scope;
+  const call = new CleanupCall(kind === 'onEnd');
 
   // We may be in another request's async context here, for example if that request called
   // `res.end()` on this one's long poll. Tracing libraries must see this request's trace.
-  await runInArrivalContext(scopeForCleanupCall(scope, call), async () => {
+  await runInArrivalContext(deriveScope(record, { branch, cleanupCall: call }), async () => {
     try {
-      await callback(endTrackerOf(record).outcome);
+      await callback(record.tracker.outcome);
     } catch (error) {
       void emitAppError(record.ctx, error);
     }
   });
-  call.running = false;
-  resolveFinished();
-  for (const entry of call[CREATED_VALUES].reverse()) await disposeOfValue(record, entry);
+  call.finish();
+  for (const entry of call.createdValues.reverse()) await disposeOfValue(record, entry);
 }

@@ -1,13 +1,7 @@
 // The order in which `perRequest` values are disposed of. If the factory of an `account` value used
 // a `connection` value, the account is a "dependent" of the connection, and is disposed of first.
-import {
-  CREATED_IN_CLEANUP,
-  DEPENDENTS,
-  IS_DISPOSAL_FINISHED,
-  USED_BY_CLEANUP_CALLS,
-} from '../compat/shared-field-names';
-import { endTrackerOf, type RequestRecord } from '../record/request-record';
-import type { ValueEntry } from '../record/types';
+import type { RequestRecord } from '../record/request-record';
+import type { ValueEntry } from '../record/value-entry';
 
 /**
  * Disposes of a value exactly once, after its dependents.
@@ -25,11 +19,11 @@ export async function disposeOfValue(record: RequestRecord, entry: ValueEntry): 
   }
 
   for (const dependent of dependentsNewestFirst(entry)) {
-    if (isAbandoned(record, dependent)) entry[DEPENDENTS].delete(dependent);
+    if (isAbandoned(record, dependent)) entry.dependents.delete(dependent);
     await disposeOfValue(record, dependent);
   }
 
-  if (isInUse(entry)) endTrackerOf(record).track(disposeOnce(entry));
+  if (isInUse(entry)) record.tracker.track(disposeOnce(entry));
   else await disposeOnce(entry);
 }
 
@@ -38,13 +32,13 @@ export async function disposeOfValue(record: RequestRecord, entry: ValueEntry): 
  * the code that is stuck, so nothing waits for it.
  */
 function isAbandoned(record: RequestRecord, entry: ValueEntry): boolean {
-  const hasTimedOut = endTrackerOf(record).timeoutError !== undefined;
-  return hasTimedOut && entry.status === 'pending' && !entry[CREATED_IN_CLEANUP];
+  const hasTimedOut = record.tracker.timeoutError !== undefined;
+  return hasTimedOut && entry.status === 'pending' && !entry.isCreatedInCleanup;
 }
 
 function disposeWhenCreated(record: RequestRecord, entry: ValueEntry): void {
   void Promise.allSettled([entry.value]).then(() => {
-    endTrackerOf(record).track(disposeOfValue(record, entry));
+    record.tracker.track(disposeOfValue(record, entry));
   });
 }
 
@@ -56,11 +50,11 @@ function disposeOnce(entry: ValueEntry): Promise<void> {
 async function disposeWhenUnused(entry: ValueEntry): Promise<void> {
   // This is a loop because other code may start to use the value while we wait.
   while (isInUse(entry)) {
-    const cleanupCalls = (entry[USED_BY_CLEANUP_CALLS] ?? []).map((call) => call.finished);
+    const cleanupCalls = entry.usedByCalls.map((call) => call.finished);
     await Promise.allSettled([entry.value, ...cleanupCalls]);
     for (const dependent of dependentsNewestFirst(entry)) {
       await disposeOnce(dependent);
-      entry[DEPENDENTS].delete(dependent);
+      entry.dependents.delete(dependent);
     }
   }
   if (entry.status === 'made') {
@@ -68,16 +62,16 @@ async function disposeWhenUnused(entry: ValueEntry): Promise<void> {
     // This never rejects. An error of the user's function goes to the app's `error` event.
     await entry.dispose?.();
   }
-  entry[IS_DISPOSAL_FINISHED] = true;
+  entry.isDisposalFinished = true;
 }
 
 /** Whether the disposal has to wait: for the value's factory, a clean-up call or a dependent. */
 function isInUse(entry: ValueEntry): boolean {
   if (entry.status === 'pending') return true;
-  if (entry[USED_BY_CLEANUP_CALLS]?.some((call) => call.running)) return true;
-  return [...entry[DEPENDENTS]].some((dependent) => !dependent[IS_DISPOSAL_FINISHED]);
+  if (entry.usedByCalls.some((call) => call.running)) return true;
+  return [...entry.dependents].some((dependent) => !dependent.isDisposalFinished);
 }
 
 function dependentsNewestFirst(entry: ValueEntry): ValueEntry[] {
-  return [...entry[DEPENDENTS]].reverse();
+  return [...entry.dependents].reverse();
 }

@@ -1,7 +1,6 @@
 import type { AnyKoa } from '../app-types';
-import { RECORD } from '../compat/shared-field-names';
 import { busyCounterOf } from '../record/busy-counter';
-import { endTrackerOf, type RequestRecord } from '../record/request-record';
+import type { RequestRecord } from '../record/request-record';
 import { currentScope } from '../context/storage';
 import { expectApp, expectOptions, invalid } from '../errors';
 import { nextTurn } from './next-turn';
@@ -35,11 +34,11 @@ export async function drain(options: DrainOptions = {}): Promise<void> {
   checkOptions(options);
   const { app, signal } = options;
   const counter = busyCounterOf(app);
-  const ownRequest = currentScope()?.[RECORD];
+  const ownRequest = currentScope()?.record;
   let wakeUp: (() => void) | undefined;
 
   function isIdle(): boolean {
-    if (!ownRequest || !endTrackerOf(ownRequest).busy) return counter.count === 0;
+    if (!ownRequest || !ownRequest.tracker.busy) return counter.count === 0;
     // A busy request would deadlock if it waited for itself, or for another request in `drain()`.
     return counter.count === countBusyDrainingRequests(app);
   }
@@ -70,7 +69,7 @@ export async function drain(options: DrainOptions = {}): Promise<void> {
 
 function countBusyDrainingRequests(app: AnyKoa | undefined): number {
   const busy = drainingRequests.filter(
-    (record) => endTrackerOf(record).busy && (!app || record.ctx.app === app),
+    (record) => record.tracker.busy && (!app || record.ctx.app === app),
   );
   return new Set(busy).size;
 }

@@ -5,7 +5,7 @@ import type { Context } from 'koa';
 import type { AnyKoa } from '../app-types';
 import { detach } from '../context/current-ctx';
 import { captureArrivalContext } from '../context/other-libraries';
-import { endTrackerOf, RequestRecord } from '../record/request-record';
+import { RequestRecord } from '../record/request-record';
 import { enterRequest } from '../context/storage';
 
 /**
@@ -19,7 +19,7 @@ export function runJob<T>(
   signal?: AbortSignal,
 ): Promise<Awaited<T>> {
   const record = new RequestRecord(ctx);
-  const tracker = endTrackerOf(record);
+  const { tracker } = record;
 
   async function run(): Promise<Awaited<T>> {
     captureArrivalContext(record);

@@ -1,7 +1,5 @@
-import { ON_END_CALLBACK, RECORD } from '../compat/shared-field-names';
 import { requireScope } from '../context/current-ctx';
 import type { Outcome } from '../record/end-tracker';
-import { endTrackerOf } from '../record/request-record';
 import { expectFunction } from '../errors';
 import { runCleanupCall } from './cleanup-call';
 
@@ -19,5 +17,5 @@ import { runCleanupCall } from './cleanup-call';
 export function onEnd(fn: (outcome: Outcome) => unknown): void {
   expectFunction('onEnd()', 'fn', fn);
   const scope = requireScope('onEnd()');
-  endTrackerOf(scope[RECORD]).addHook(() => runCleanupCall(scope, ON_END_CALLBACK, fn));
+  scope.record.tracker.addCleanupTask(() => runCleanupCall(scope, 'onEnd', fn));
 }

@@ -1,6 +1,4 @@
-import { RECORD } from '../compat/shared-field-names';
 import { requireScope } from '../context/current-ctx';
-import { endTrackerOf } from '../record/request-record';
 import { enterRequest, isThenable } from '../context/storage';
 import { invalid } from '../errors';
 import { reportBackgroundError } from './background-error';
@@ -22,7 +20,7 @@ export function waitUntil(work: PromiseLike<unknown>): void {
     throw invalid('waitUntil()', 'work', work, 'Pass a promise: waitUntil(sendReceipt()).');
   }
   const scope = requireScope('waitUntil()');
-  const tracker = endTrackerOf(scope[RECORD]);
+  const { tracker } = scope.record;
   // The hold keeps the request from ending. `drain()` ignores holds, since a streamed body has one
   // too, so `track` below tells it about the work.
   const releaseHold = tracker.hold();

@@ -1,8 +1,6 @@
 // The patched `emit` runs listeners in the request, but outside every transaction. A listener that
 // is added in a transaction, for example by `pipeline`, has to be wrapped to stay in it.
 import type { EventEmitter } from 'node:events';
-import { RECORD, VALUE_BEING_CREATED } from '../compat/shared-field-names';
-import { frameOf } from '../compat/packed-field';
 import { deriveScope, type Scope } from '../context/scope';
 import { currentScope } from '../context/storage';
 import { callListener, type Listener } from './call-listener';
@@ -60,11 +58,11 @@ function wrap(emitter: object, listener: Listener, wrappers: Wrappers): Listener
   const scope = currentScope();
   if (!scope || typeof listener !== 'function') return listener;
   // If request B adds a listener to the `req` of request A, do not bind the listener to B.
-  const { req, res } = scope[RECORD].ctx;
+  const { req, res } = scope.record.ctx;
   if (emitter !== req && emitter !== res) return listener;
 
   // Reuse the wrapper, so that adding and removing a listener in a loop does not fill the map.
-  const addedIn = frameOf(scope) ?? scope[RECORD];
+  const addedIn = scope.transaction ?? scope.record;
   const listenerWrappers = wrappers.get(listener) ?? new Map<object, Listener>();
   const wrapper = listenerWrappers.get(addedIn) ?? createWrapper(listener, scopeForListener(scope));
   listenerWrappers.set(addedIn, wrapper);
@@ -73,14 +71,14 @@ function wrap(emitter: object, listener: Listener, wrappers: Wrappers): Listener
 }
 
 function scopeForListener(scope: Scope): Scope {
-  const frame = frameOf(scope);
-  if (!frame) return scope[RECORD];
+  const frame = scope.transaction;
+  if (!frame) return scope.record;
   // The listener keeps the transaction, but is not part of the factory or listener that added it.
   // It sees the `ctx.state` that the transaction began with, because `database.get()` throws if the
   // tenant in that state has changed (see the `key` option of `transactional`).
   return deriveScope(scope, {
     branch: frame.branch,
-    [VALUE_BEING_CREATED]: undefined,
+    valueBeingCreated: undefined,
     onLibraryError: undefined,
   });
 }

@@ -1,7 +1,6 @@
 /**
  * Counts the requests and jobs that `drain()` has to wait for, in one app or in the whole process.
  * It keeps no list of them, so that a request that never settles can be garbage-collected.
- * @frozenAcrossVersions
  */
 export class BusyCounter {
   count = 0;
@@ -18,8 +17,7 @@ export class BusyCounter {
   }
 }
 
-/** @frozenAcrossVersions */
-interface Counters {
+export interface Counters {
   readonly process: BusyCounter;
   readonly apps: WeakMap<object, BusyCounter>;
 }

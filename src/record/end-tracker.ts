@@ -26,7 +26,7 @@ export type CleanupTask = () => Promise<void>;
  * `hasUnfinishedWork`.
  */
 export class EndTracker {
-  /** Set if `endTimeout` forced the end. @frozenAcrossVersions */
+  /** Set if `endTimeout` forced the end. */
   timeoutError: Error | undefined;
 
   private phase: 'active' | 'cleanup' | 'done' = 'active';
@@ -52,31 +52,28 @@ export class EndTracker {
     this.updateBusy();
   }
 
-  /** @frozenAcrossVersions */
   get outcome(): Outcome {
     return { error: this.timeoutError ?? this.error, aborted: this.aborted };
   }
 
-  /** The value of `ctx.signal`. @frozenAcrossVersions */
+  /** The value of `ctx.signal`. */
   get signal(): AbortSignal {
     this.abortController ??= new AbortController();
     if (this.aborted) this.abortController.abort();
     return this.abortController.signal;
   }
 
-  /** Whether `drain()` has to wait for this request. @frozenAcrossVersions */
+  /** Whether `drain()` has to wait for this request. */
   get busy(): boolean {
     return this.isBusy;
   }
 
-  /** Whether the request has ended. Its clean-up may still be running. @frozenAcrossVersions */
+  /** Whether the request has ended. Its clean-up may still be running. */
   isOver(): boolean {
     return this.phase !== 'active';
   }
 
-  /**
-   * An error of the middleware takes priority over an error of the response. @frozenAcrossVersions
-   */
+  /** An error of the middleware takes priority over an error of the response. */
   middlewareFailed(error: unknown): void {
     this.error = error;
   }
@@ -107,7 +104,6 @@ export class EndTracker {
   /**
    * Keeps an active request from ending until the returned function is called. A transaction passes
    * `rollBack`, which `forceEnd` calls before any task. Such a hold also makes the request busy.
-   * @frozenAcrossVersions
    */
   hold(rollBack?: CleanupTask): () => void {
     this.holds++;
@@ -129,7 +125,7 @@ export class EndTracker {
 
   /**
    * Makes `finished()` and `drain()` wait for `work`, which must not reject. Unlike a hold, this
-   * does not keep the request from ending. @frozenAcrossVersions
+   * does not keep the request from ending.
    */
   track(work: Promise<void>): void {
     this.trackedWork ??= new Set();
@@ -143,9 +139,8 @@ export class EndTracker {
 
   /**
    * Adds a clean-up task. Tasks run last in, first out. A task added after the end runs at once.
-   * Older copies of the package call this method, so it keeps its old name. @frozenAcrossVersions
    */
-  addHook(task: CleanupTask): void {
+  addCleanupTask(task: CleanupTask): void {
     if (this.phase === 'active') {
       this.tasks ??= [];
       this.tasks.push(task);
@@ -158,10 +153,7 @@ export class EndTracker {
     this.track(running);
   }
 
-  /**
-   * Resolves when the request is `done`, with no tracked work or open transaction left.
-   * @frozenAcrossVersions
-   */
+  /** Resolves when the request is `done`, with no tracked work or open transaction left. */
   finished(): Promise<void> {
     return new Promise((resolve) => {
       this.waiters ??= [];
@@ -190,7 +182,7 @@ export class EndTracker {
     reportError();
 
     // This task is added last, so it runs first.
-    this.addHook(async () => {
+    this.addCleanupTask(async () => {
       await Promise.all(rollbacks.map((rollBack) => rollBack()));
     });
     this.end();

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { ServerResponse } from 'node:http';
 import type { Context } from 'koa';
 import { runInArrivalContext } from '../context/other-libraries';
-import { findRecord } from '../record/request-record';
+import { findRecord } from '../context/find-record';
 import { isCurrentRequest } from '../context/storage';
 import { emitAppError } from '../errors';
 import { type ExtendedRequest, readHeader, SETTINGS } from './settings';

@@ -1,5 +1,5 @@
 import type { Request } from 'koa';
-import { endTrackerOf, findRecord } from '../record/request-record';
+import { findRecord } from '../context/find-record';
 
 const STARTED_AT = Symbol('startedAt');
 const SIGNAL = Symbol('signal');
@@ -20,7 +20,7 @@ export const lifetimeMembers: ThisType<RequestWithFallbacks> = {
 
   get signal(): AbortSignal {
     const record = findRecord(this.ctx);
-    if (record) return endTrackerOf(record).signal;
+    if (record) return record.tracker.signal;
     this[SIGNAL] ??= new AbortController().signal;
     return this[SIGNAL];
   },

@@ -21,10 +21,6 @@ interface CachedWalk {
 /**
  * The other end of a request's socket: the client, or the nearest proxy. The details are copied
  * from the socket, because Node loses them when the socket closes or is removed from its request.
- *
- * Another installed copy of this package may use a `Peer` that this copy created.
- *
- * @frozenAcrossVersions
  */
 export class Peer {
   readonly unix: boolean;

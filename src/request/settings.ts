@@ -2,12 +2,7 @@ import type { Context, Request } from 'koa';
 import type { Preferences } from '../headers/accept/negotiate';
 import type { Trust } from '../headers/forwarding/trust';
 
-/**
- * An app's options, validated and normalized. Another installed copy of this package may read and
- * write the same settings.
- *
- * @frozenAcrossVersions
- */
+/** An app's options, validated and normalized. */
 export interface Settings extends Preferences {
   /** The `trustProxy` option. `undefined` means that every hop is trusted. */
   readonly trust: Trust | undefined;

@@ -1,6 +1,6 @@
 import { deriveScope, type Scope } from '../context/scope';
 import { startInScope } from '../context/storage';
-import type { StateBranch } from '../record/types';
+import type { StateBranch } from '../record/state-branch';
 import { reportBackgroundError } from '../lifetime/background-error';
 import { waitUntil } from '../lifetime/wait-until';
 

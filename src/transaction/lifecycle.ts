@@ -1,7 +1,5 @@
 // Runs one transaction or savepoint, from the call of the driver to the result for the user.
-import { RECORD } from '../compat/shared-field-names';
 import { reportIfUncaughtInListener } from '../context/running-listener';
-import { endTrackerOf } from '../record/request-record';
 import { startInScope } from '../context/storage';
 import { bindListeners } from '../listeners/bind-listeners';
 import { nextTurn } from '../lifetime/next-turn';
@@ -22,8 +20,8 @@ export async function runTransaction(
   retryable: RetryableCallback,
   callDriver: () => unknown,
 ): Promise<unknown> {
-  const record = retryable.scope[RECORD];
-  const tracker = endTrackerOf(record);
+  const { record } = retryable.scope;
+  const { tracker } = record;
   let onDriverSettled: (() => void) | undefined;
 
   async function rollBackOnTimeout(): Promise<void> {

@@ -1,4 +1,3 @@
-import { RECORD } from '../compat/shared-field-names';
 import { captureContext } from '../context/other-libraries';
 import type { Scope } from '../context/scope';
 import { isCurrentRequest, isThenable, startInScope } from '../context/storage';
@@ -31,7 +30,7 @@ export class RetryableCallback {
     const attempt = new Attempt(handle, this.settings);
     this.latestAttempt = attempt;
 
-    if (isCurrentRequest(this.scope[RECORD])) {
+    if (isCurrentRequest(this.scope.record)) {
       // Keep any context that the driver has added on purpose, such as a tracing span.
       this.runCallback(attempt);
     } else {

@@ -1,10 +1,8 @@
 import type { Context } from 'koa';
-import { CREATED_VALUES, RECORD, VALUE_BEING_CREATED } from '../compat/shared-field-names';
 import type { Outcome } from '../record/end-tracker';
-import { endTrackerOf } from '../record/request-record';
 import { deriveScope, type Scope } from '../context/scope';
 import { isThenable, startInScope } from '../context/storage';
-import type { ValueEntry } from '../record/types';
+import type { ValueEntry } from '../record/value-entry';
 import { runCleanupCall } from '../lifetime/cleanup-call';
 import { disposeOfValue } from '../lifetime/disposal';
 import { runningCleanupCall } from './usage';
@@ -16,7 +14,7 @@ export function runFactory(
   factory: (ctx: Context) => unknown,
   dispose: ((value: unknown, outcome: Outcome) => unknown) | undefined,
 ): unknown {
-  const record = scope[RECORD];
+  const { record } = scope;
   let resolvedValue: unknown;
 
   function succeed(value: unknown): void {
@@ -36,7 +34,7 @@ export function runFactory(
 
   // The whole request shares the value, so the factory does not see the caller's `withState`
   // branch. It does stay in the caller's database transaction, so it needs no second connection.
-  const factoryScope = deriveScope(scope, { branch: undefined, [VALUE_BEING_CREATED]: entry });
+  const factoryScope = deriveScope(scope, { branch: undefined, valueBeingCreated: entry });
   try {
     entry.value = startInScope(factoryScope, () => factory(record.ctx));
   } catch (error) {
@@ -53,8 +51,8 @@ export function runFactory(
  * disposed of when that callback has finished.
  */
 function scheduleDisposal(scope: Scope, entry: ValueEntry): void {
-  const record = scope[RECORD];
+  const { record } = scope;
   const cleanupCall = runningCleanupCall(scope);
-  if (cleanupCall) cleanupCall[CREATED_VALUES].push(entry);
-  else endTrackerOf(record).addHook(() => disposeOfValue(record, entry));
+  if (cleanupCall) cleanupCall.createdValues.push(entry);
+  else record.tracker.addCleanupTask(() => disposeOfValue(record, entry));
 }

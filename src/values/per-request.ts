@@ -1,20 +1,11 @@
 import type { Context } from 'koa';
 import type { CtxCallback } from '../app-types';
-import {
-  CREATED_IN_CLEANUP,
-  DEPENDENTS,
-  ON_END_CALLBACK,
-  RECORD,
-  VALUE_BEING_CREATED,
-} from '../compat/shared-field-names';
-import { isInCleanup } from '../compat/packed-field';
 import { requireScope } from '../context/current-ctx';
 import type { Outcome } from '../record/end-tracker';
 import { reportIfUncaughtInListener } from '../context/running-listener';
-import { endTrackerOf } from '../record/request-record';
 import type { Scope } from '../context/scope';
 import { currentScope } from '../context/storage';
-import type { ValueEntry } from '../record/types';
+import { ValueEntry } from '../record/value-entry';
 import { codedError, expectFunction, expectOptions } from '../errors';
 import { runFactory } from './factory';
 import { recordUse, runningCleanupCall } from './usage';
@@ -90,20 +81,14 @@ export function perRequest(
   if (dispose !== undefined) expectFunction('perRequest()', 'dispose', dispose);
 
   function findEntry(scope: Scope): ValueEntry | undefined {
-    const entry = scope[RECORD].values?.get(handle);
+    const entry = scope.record.values?.get(handle);
     if (entry?.status === 'failed') return undefined;
-    if (entry?.status === 'disposed' && entry[CREATED_IN_CLEANUP]) return undefined;
+    if (entry?.status === 'disposed' && entry.isCreatedInCleanup) return undefined;
     return entry;
   }
 
-  function addEntry(scope: Scope, status: ValueEntry['status'], value?: unknown): ValueEntry {
-    const entry: ValueEntry = {
-      value,
-      status,
-      [DEPENDENTS]: new Set(),
-      [CREATED_IN_CLEANUP]: isInCleanup(scope),
-    };
-    const record = scope[RECORD];
+  function addEntry({ record, cleanupCall }: Scope): ValueEntry {
+    const entry = new ValueEntry(cleanupCall !== undefined);
     record.values ??= new Map();
     record.values.set(handle, entry);
     return entry;
@@ -111,11 +96,11 @@ export function perRequest(
 
   /** A value without `dispose` holds no resource, so it never expires. */
   function hasExpired(scope: Scope, entry: ValueEntry | undefined): boolean {
-    if (!dispose || !endTrackerOf(scope[RECORD]).isOver()) return false;
+    if (!dispose || !scope.record.tracker.isOver()) return false;
     if (!entry || entry.status === 'disposed') return true;
     // Between the end and the disposal, only `onEnd` callbacks, `dispose` functions and running
     // factories may use the value.
-    return !isInCleanup(scope) && scope[VALUE_BEING_CREATED]?.status !== 'pending';
+    return !scope.cleanupCall && scope.valueBeingCreated?.status !== 'pending';
   }
 
   const handle: PerRequest<unknown> = {
@@ -124,7 +109,7 @@ export function perRequest(
       const existing = findEntry(scope);
       if (hasExpired(scope, existing)) {
         // A running `onEnd` callback gets a new value, which is disposed of when it has finished.
-        if (runningCleanupCall(scope)?.kind !== ON_END_CALLBACK) {
+        if (!runningCleanupCall(scope)?.mayCreateValues) {
           throw reportIfUncaughtInListener(requestEndedError());
         }
       } else if (existing) {
@@ -133,7 +118,7 @@ export function perRequest(
       }
 
       if (!create) throw notSetError();
-      const entry = addEntry(scope, 'pending');
+      const entry = addEntry(scope);
       recordUse(scope, entry);
       return runFactory(scope, entry, create, dispose);
     },
@@ -145,11 +130,13 @@ export function perRequest(
     },
 
     set(value) {
-      addEntry(requireScope('set() of a perRequest value'), 'made', value);
+      const entry = addEntry(requireScope('set() of a perRequest value'));
+      entry.status = 'made';
+      entry.value = value;
     },
 
     reset() {
-      requireScope('reset() of a perRequest value')[RECORD].values?.delete(handle);
+      requireScope('reset() of a perRequest value').record.values?.delete(handle);
     },
   };
   return handle;

@@ -1,7 +1,7 @@
 import type { Context, Middleware } from 'koa';
 import type { CtxCallback } from '../app-types';
 import { noCtxError } from '../context/current-ctx';
-import { endTrackerOf, findRecord } from '../record/request-record';
+import { findRecord } from '../context/find-record';
 import { expectFunction, expectOptions, invalid } from '../errors';
 import { type TenantApp, TenantCache } from './tenant-cache';
 
@@ -64,7 +64,7 @@ export function perTenant<App extends TenantApp>(options: PerTenantOptions<App>)
     const tenant = tenants.getOrStart(key);
     // `onEnd` would be too early. Its callbacks run in reverse order, so those of earlier
     // middleware would run after ours, and they may still use the tenant.
-    tenants.keepUntil(tenant, endTrackerOf(record).finished());
+    tenants.keepUntil(tenant, record.tracker.finished());
     const { handle } = await tenant.ready;
     return handle(ctx, next);
   };

@@ -1,13 +1,8 @@
 // Records which code uses each `perRequest` value. `lifetime/disposal.ts` reads this, so that it
 // does not dispose of a value that is still in use.
-import {
-  DEPENDENTS,
-  USED_BY_CLEANUP_CALLS,
-  VALUE_BEING_CREATED,
-} from '../compat/shared-field-names';
-import { cleanupCallOf } from '../compat/packed-field';
 import type { Scope } from '../context/scope';
-import type { CleanupCall, ValueEntry } from '../record/types';
+import type { CleanupCall } from '../record/cleanup-call';
+import type { ValueEntry } from '../record/value-entry';
 
 /**
  * Records that `entry` is used by the `onEnd` callback, `dispose` or factory that is running in
@@ -15,12 +10,11 @@ import type { CleanupCall, ValueEntry } from '../record/types';
  */
 export function recordUse(scope: Scope, entry: ValueEntry): void {
   const cleanupCall = runningCleanupCall(scope);
-  if (cleanupCall && !entry[USED_BY_CLEANUP_CALLS]?.includes(cleanupCall)) {
-    entry[USED_BY_CLEANUP_CALLS] ??= [];
-    entry[USED_BY_CLEANUP_CALLS].push(cleanupCall);
+  if (cleanupCall && !entry.usedByCalls.includes(cleanupCall)) {
+    entry.usedByCalls.push(cleanupCall);
   }
 
-  const dependent = scope[VALUE_BEING_CREATED];
+  const dependent = scope.valueBeingCreated;
   if (dependent?.status !== 'pending') return;
   if (dependsOn(entry, dependent)) {
     // Two unfinished factories would wait for each other forever. A finished value is safe to
@@ -28,22 +22,21 @@ export function recordUse(scope: Scope, entry: ValueEntry): void {
     if (entry.status === 'pending') throw cycleError();
     return;
   }
-  entry[DEPENDENTS].add(dependent);
+  entry.dependents.add(dependent);
 }
 
 /**
  * The `onEnd` callback or `dispose` function that `scope` is in, unless that call has finished.
  * Code can outlive the call, for example in a timer that the call started.
  */
-export function runningCleanupCall(scope: Scope): CleanupCall | undefined {
-  const call = cleanupCallOf(scope);
-  return call?.running ? call : undefined;
+export function runningCleanupCall({ cleanupCall }: Scope): CleanupCall | undefined {
+  return cleanupCall?.running ? cleanupCall : undefined;
 }
 
 /** Whether `entry` is `dependency`, or uses it directly or through other values. */
 function dependsOn(entry: ValueEntry, dependency: ValueEntry): boolean {
   if (entry === dependency) return true;
-  return [...dependency[DEPENDENTS]].some((dependent) => dependsOn(entry, dependent));
+  return [...dependency.dependents].some((dependent) => dependsOn(entry, dependent));
 }
 
 function cycleError(): Error {

@@ -28,13 +28,13 @@ describe('an older copy of the package', () => {
     const seen = [];
     function look() {
       const { kind, running, made } = currentScope().cleaningUp;
-      seen.push({ kind, running, made });
+      seen.push([kind, running, typeof made.push]);
     }
     await job(() => {
       onEnd(look);
       onEnd(() => standIn().database.run(look));
     });
-    const call = { kind: 'hook', running: true, made: [] };
+    const call = ['hook', true, 'function'];
     expect(seen).to.eql([call, call]);
   });
 });

@@ -42,8 +42,8 @@ async function serve(owner) {
   const warnings = [];
   process.emitWarning = (message) => warnings.push(message);
   copies.newer.extend(copies.older.extend(new Koa()), { hostHeader: false });
-  // Version 0.3 supports every option.
-  if (version === '0.3') assert.deepEqual(warnings, []);
+  // Every option exists since version 0.3.
+  if (Number(version) >= 0.3) assert.deepEqual(warnings, []);
   else assert.match(warnings[0], new RegExp(`version ${version} has extended.*endTimeout`));
   console.log(
     JSON.stringify({ newer: await serve(copies.newer), older: await serve(copies.older) }),

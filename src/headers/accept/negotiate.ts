@@ -12,10 +12,7 @@ import { trimSpace } from '../syntax';
  */
 export type Answer = string | false | string[];
 
-/**
- * The part of an app's `Settings` that negotiation reads. Other installed copies of this package
- * read the same object. @frozenAcrossVersions
- */
+/** The part of an app's `Settings` that negotiation reads. */
 export interface Preferences {
   readonly cache: boolean;
   readonly preferredEncodings: Order;

@@ -6,10 +6,6 @@ import type { Trust } from './trust';
 /**
  * The syntax of one kind of forwarding header. A header is always read from the right, because
  * proxies append to it: what they wrote is then read before anything that the client wrote.
- *
- * The `Peer.walk` of another installed copy of this package may call these methods.
- *
- * @frozenAcrossVersions
  */
 export interface Format {
   /** The index of the comma before the entry that ends at `end`, or -1. */

@@ -3,10 +3,7 @@ import { canonicalAddress, parseIPv4 } from './ip';
 
 /**
  * Returns whether a hop is a trusted proxy. Hop 0 is the peer (the other end of the socket), and
- * `unix` says whether the hop is on a Unix socket. Another installed copy of this package may call
- * this function and read its `fixed` property.
- *
- * @frozenAcrossVersions
+ * `unix` says whether the hop is on a Unix socket.
  */
 export interface Trust {
   (address: string, hop: number, unix: boolean): boolean;
