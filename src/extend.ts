@@ -9,6 +9,7 @@ import { expectApp } from './errors';
 import { handleAgain } from './exchange/handle-again';
 import { type ComposedMiddleware, MiddlewarePromise } from './exchange/middleware-promise';
 import { patchBodySetter, startExchange } from './exchange/patch-http';
+import { guardAppListeners } from './listeners/app-listeners';
 import { addMembers, isDefinedByApp } from './members';
 import { applyOptions, DEFAULTS, type ExtendOptions } from './options';
 import { sendRequestId } from './request/id';
@@ -38,6 +39,7 @@ export function extend<App extends AnyKoa, Ctx extends object = Koa.Context>(
   const koa = app as AnyKoa as KoaInternals;
   const { request } = koa;
 
+  guardAppListeners(koa);
   if (isExtended(app)) {
     warnIfExtendedByOlderCopy(request[SETTINGS]);
     request[SETTINGS] = applyOptions(request[SETTINGS], options as ExtendOptions);

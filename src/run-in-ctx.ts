@@ -4,6 +4,7 @@ import type { AnyKoa, AppCtx } from './app-types';
 import { blankRequest, createJobContext, runJob } from './lifetime/job';
 import { expectApp, expectFunction, expectObject, expectOptions, invalid } from './errors';
 import { extend, isExtended } from './extend';
+import { guardAppListeners } from './listeners/app-listeners';
 import { addMembers } from './members';
 import { DEFAULTS } from './options';
 import { peerOf } from './request/peer';
@@ -61,6 +62,7 @@ export async function runInCtx<T, App extends AnyKoa = AnyKoa>(
 
 function createContext(init: CtxInit): Koa.Context {
   const app = init.app ?? defaultApp();
+  guardAppListeners(app);
   const ctx = createJobContext(app, createRequest(init));
   // Extending the app would also affect its HTTP requests, so add the getters to this `ctx` only.
   if (!isExtended(app)) {

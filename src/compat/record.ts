@@ -27,7 +27,10 @@ addAccessors(EndTracker.prototype, {
   },
 } satisfies Accessors<EndTracker, SharedTracker>);
 
-const ON_FOREIGN_RECORD: Accessors<SharedRecord, RequestRecord> = {
+/** These are simply added to another copy's record when they are needed. */
+type Optional = 'hasLibraryError' | 'onFirstLibraryError';
+
+const ON_FOREIGN_RECORD: Accessors<SharedRecord, Omit<RequestRecord, Optional>> = {
   get record() {
     return this as SharedRecord & RequestRecord;
   },

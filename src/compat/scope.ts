@@ -1,7 +1,7 @@
 // Translates what the shared storage holds.
 import { DerivedScope, type Scope, type TransactionFrame } from '../context/scope';
 import type { CleanupCall } from '../record/cleanup-call';
-import { RequestRecord } from '../record/request-record';
+import { noteLibraryError, RequestRecord } from '../record/request-record';
 import { type Accessors, addAccessors } from './accessors';
 import { toRecord } from './record';
 import type {
@@ -13,7 +13,7 @@ import type {
 } from './shared-objects';
 import { toCleanupCall, toValueEntry } from './values';
 
-addAccessors(DerivedScope.prototype, {
+const ON_SCOPE: Accessors<Scope, SharedScope> = {
   get life() {
     return this.record as RequestRecord & SharedRecord;
   },
@@ -24,7 +24,12 @@ addAccessors(DerivedScope.prototype, {
     const call = this.cleanupCall as CleanupCall & SharedCleanupCall;
     return this.transaction ? toSharedFrame(this.transaction, call) : call;
   },
-} satisfies Accessors<DerivedScope, SharedScope>);
+  get onLibraryError() {
+    return () => noteLibraryError(this.record);
+  },
+};
+addAccessors(DerivedScope.prototype, ON_SCOPE);
+addAccessors(RequestRecord.prototype, ON_SCOPE);
 
 const translatedScopes = new WeakMap<SharedScope, Scope>();
 

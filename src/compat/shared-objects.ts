@@ -19,6 +19,8 @@ export interface SharedScope {
    * of versions 0.1 and 0.2 copies only the fields that it knows.
    */
   readonly cleaningUp?: SharedFrame | SharedFrame['step'];
+  /** Version 0.4 calls this before it throws one of its errors. */
+  readonly onLibraryError?: () => void;
 }
 
 export interface SharedFrame {

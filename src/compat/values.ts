@@ -50,8 +50,8 @@ const ON_FOREIGN_VALUE: Accessors<SharedValue, ValueEntry> = {
   },
 };
 
-// Only the copy that started a call finishes it.
-const ON_FOREIGN_CALL: Accessors<SharedCleanupCall, Omit<CleanupCall, 'finish'>> = {
+// Only the copy that started a call finishes it. A missing `errorDepth` counts as 0.
+const ON_FOREIGN_CALL: Accessors<SharedCleanupCall, Omit<CleanupCall, 'finish' | 'errorDepth'>> = {
   get mayCreateValues() {
     return this.kind === 'hook';
   },
@@ -61,7 +61,7 @@ const ON_FOREIGN_CALL: Accessors<SharedCleanupCall, Omit<CleanupCall, 'finish'>>
 };
 
 /** Version 0.1 does not say whether its call is still running, so it cannot create our values. */
-const CALL_OF_VERSION_0_1 = new CleanupCall(false);
+const CALL_OF_VERSION_0_1 = new CleanupCall('dispose');
 CALL_OF_VERSION_0_1.finish();
 
 export function toValueEntry(value: SharedValue): ValueEntry {

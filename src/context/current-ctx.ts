@@ -1,5 +1,5 @@
 import type { DefaultContext, DefaultState, ParameterizedContext } from 'koa';
-import { codedError } from '../errors';
+import { codedError } from './library-errors';
 import { withKoaCtx } from './koa-storage';
 import type { Scope } from './scope';
 import { currentScope, type Started, startInScope } from './storage';

@@ -19,7 +19,6 @@ export interface Scope {
   readonly cleanupCall?: CleanupCall;
   /** The innermost transaction frame, of any database. */
   readonly transaction?: TransactionFrame;
-  readonly onLibraryError?: () => void;
 }
 
 /**
@@ -42,7 +41,6 @@ export class DerivedScope implements Scope {
   readonly valueBeingCreated: ValueEntry | undefined;
   readonly cleanupCall: CleanupCall | undefined;
   readonly transaction: TransactionFrame | undefined;
-  readonly onLibraryError?: () => void;
 
   constructor(parent: Scope) {
     this.record = parent.record;
@@ -50,7 +48,6 @@ export class DerivedScope implements Scope {
     this.valueBeingCreated = parent.valueBeingCreated;
     this.cleanupCall = parent.cleanupCall;
     this.transaction = parent.transaction;
-    this.onLibraryError = parent.onLibraryError;
   }
 }
 

@@ -65,11 +65,14 @@ export class Exchange {
 
   /** A stream has become the body. Middleware such as compression may replace it later. */
   addBody(body: Readable): void {
+    const isAborted = this.isClosed && !this.isDelivered;
     if (!this.isSettled || !this.isClosed) {
       this.bodies ??= new StreamedBodies(this.tracker);
       this.bodies.add(body);
+      if (isAborted) this.bodies.ignoreErrors();
+    } else if (isAborted) {
+      ignoreErrors(body);
     }
-    if (this.isClosed && !this.isDelivered) ignoreErrors(body);
     this.outer?.addBody(body);
   }
 
@@ -96,18 +99,28 @@ export class Exchange {
       const error = findBodyError(record.ctx, this.pipedSource);
       if (error) tracker.responseFailed(error);
     }
-    if (!isDelivered) bodies?.open.forEach(ignoreErrors);
+    if (!isDelivered) bodies?.ignoreErrors();
 
     if (this.isSettled) bodies?.waitForClose();
     else this.watchUnsettledMiddleware();
+    this.waitForRequestListeners();
 
     // An undelivered response aborts `ctx.signal`, whose listeners must see this request's `ctx`
     // and its trace, whoever caused the close.
     if (isDelivered) tracker.responseClosed(true);
     else runInArrivalContext(record, () => tracker.responseClosed(false));
 
-    if (endTimeout && !tracker.isOver()) startEndTimeout(record, endTimeout);
+    if (endTimeout && !tracker.isOver()) {
+      startEndTimeout(record, endTimeout, () => this.bodies?.stopWaiting());
+    }
     this.outer?.close();
+  }
+
+  /** `req` emits its last events just after `res`. Their listeners may use the request's values. */
+  private waitForRequestListeners(): void {
+    const { req } = this.record.ctx;
+    if (!req.listenerCount?.('close') && !req.listenerCount?.('error')) return;
+    void nextTurn().then(this.tracker.hold());
   }
 
   private watchForResponseError(): void {

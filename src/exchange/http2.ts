@@ -27,7 +27,7 @@ export function watchHttp2Stream(exchange: Exchange, stream: Stream): void {
 }
 
 function addListeners(stream: Stream): void {
-  stream.on('close', closeExchange);
+  stream.prependListener('close', closeExchangeSoon);
   stream.on('finish', onResponseSent);
   stream.on('end', closeIfStuckAfterReset);
   if (hasRequestBody(stream)) {
@@ -39,10 +39,14 @@ function addListeners(stream: Stream): void {
   }
 }
 
-/** Case 1: the response to a HEAD request emits no `close` unless `res.end()` was called. */
-function closeExchange(this: Stream): void {
-  this[EXCHANGE]?.close();
+/**
+ * Case 1: `res` emits no `close` for a HEAD request unless `res.end()` was called, or if a listener
+ * has thrown. This listener comes first so that it always runs, and then lets the others run.
+ */
+function closeExchangeSoon(this: Stream): void {
+  const exchange = this[EXCHANGE];
   this[EXCHANGE] = undefined;
+  void Promise.resolve().then(() => exchange?.close());
 }
 
 /**

@@ -1,7 +1,5 @@
-// Replaces `emit` on `req` and `res`, and `write` on `res`. This has two purposes:
-// - Node emits these events from the socket's async context, which is older than the request. Our
-//   `emit` runs the listeners in the request's context instead.
-// - We see every event, and can tell the `Exchange` without adding listeners of our own.
+// Replaces `emit` on `req` and `res`, and `write` on `res`. We then see every event, and can tell the
+// `Exchange` without adding listeners of our own. We also choose the context that listeners run in.
 import type { ServerResponse } from 'node:http';
 import type { ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
@@ -9,9 +7,11 @@ import type { BaseResponse, Response } from 'koa';
 import { exchangeOf } from '../compat/exchange';
 import { withKoaCtx } from '../context/koa-storage';
 import type { RequestRecord } from '../record/request-record';
-import { applyInRequest, runInScope } from '../context/storage';
+import { runInScope } from '../context/storage';
 import { findProperty } from '../find-property';
 import { bindListeners } from '../listeners/bind-listeners';
+import type { Emit, EmitArguments, ListenerTable } from '../listeners/intercept-listeners';
+import { emitInRequest } from '../listeners/request-listeners';
 import { IS_BUN, watchBunResponse } from './bun';
 import { byteLengthOf, declaredLength, isConnectionIntact, isFullySent } from './delivery';
 import { Exchange } from './exchange';
@@ -23,15 +23,13 @@ import { isStream } from './streamed-bodies';
 /** The key of the `PatchState` on `req` and `res`. @frozenAcrossVersions */
 const PATCH = Symbol.for('koa-ambient.tap');
 
-type Emit = (event: string | symbol, ...args: unknown[]) => boolean;
 type Write = (...args: unknown[]) => boolean;
 
 /** The members of `req` and `res` that this file uses. A mock may lack any of them. */
-interface Message {
+interface Message extends ListenerTable {
   [PATCH]: PatchState;
   emit: Emit;
   write: Write;
-  listenerCount?: (event: string | symbol) => number;
   aborted?: boolean;
   closed?: boolean;
   socket?: Socket | null;
@@ -104,19 +102,13 @@ export function patchBodySetter(response: BaseResponse): void {
   });
 }
 
-// Both `emit` functions have a fast path for events with no listener, which are the majority. It
-// skips entering the context, and allocates nothing. `middleware-promise.ts` has the measured gain.
-
-function emitOnRequest(this: Message, ...args: Parameters<Emit>): boolean {
-  const { requestEmit } = this[PATCH];
-  const event = args[0];
-  if (event === 'close' && this.aborted) replayEventsForLateReaders(exchangeOf(this[PATCH]).record);
-  if (this.listenerCount?.(event) === 0) return requestEmit.apply(this, args);
-  return emitInContext(this, requestEmit, ...args);
+function emitOnRequest(this: Message, ...args: EmitArguments): boolean {
+  const { record } = exchangeOf(this[PATCH]);
+  if (args[0] === 'close' && this.aborted) replayEventsForLateReaders(record);
+  return emitInRequest(record, this, this[PATCH].requestEmit, args);
 }
 
-function emitOnResponse(this: Message, ...args: Parameters<Emit>): boolean {
-  const { responseEmit } = this[PATCH];
+function emitOnResponse(this: Message, ...args: EmitArguments): boolean {
   const exchange = exchangeOf(this[PATCH]);
   const event = args[0];
   if (event === 'finish') {
@@ -128,20 +120,15 @@ function emitOnResponse(this: Message, ...args: Parameters<Emit>): boolean {
     exchange.pipeFrom(args[1]);
   }
 
-  const hadListeners =
-    this.listenerCount?.(event) === 0
-      ? responseEmit.apply(this, args)
-      : emitInContext(this, responseEmit, ...args);
-
-  // In its `finish` listener, a real server removes the socket from `res`. A serverless adapter
-  // leaves the socket in place and may never emit `close`, so there `finish` has to count as one.
-  if (event === 'close' || (event === 'finish' && this.socket)) exchange.close();
-  else if (event === 'finish' && !this.stream) detachKeepAliveTimer(exchange);
-  return hadListeners;
-}
-
-function emitInContext(message: Message, emit: Emit, ...args: Parameters<Emit>): boolean {
-  return applyInRequest(exchangeOf(message[PATCH]).record, emit, message, args);
+  // An app can survive a listener that throws, through `uncaughtException`.
+  try {
+    return emitInRequest(exchange.record, this, this[PATCH].responseEmit, args);
+  } finally {
+    // In its `finish` listener, a real server removes the socket from `res`. A serverless adapter
+    // leaves the socket in place and may never emit `close`, so there `finish` has to count as one.
+    if (event === 'close' || (event === 'finish' && this.socket)) exchange.close();
+    else if (event === 'finish' && !this.stream) detachKeepAliveTimer(exchange);
+  }
 }
 
 /**

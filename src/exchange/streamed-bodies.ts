@@ -12,7 +12,8 @@ const GRACE_MS = 2000;
  * middleware replaces the body with a gzip stream, which may close before the original does.
  */
 export class StreamedBodies {
-  readonly open = new Set<Readable>();
+  private readonly open = new Set<Readable>();
+  private readonly listenerRemovals: (() => void)[] = [];
   private readonly releaseHold: () => void;
 
   constructor(private readonly tracker: EndTracker) {
@@ -24,24 +25,43 @@ export class StreamedBodies {
     this.open.add(body);
   }
 
+  /** Ignores the errors of the open streams until `stopWaiting` is called. */
+  ignoreErrors(): void {
+    for (const body of this.open) {
+      ignoreErrors(body);
+      this.listenerRemovals.push(() => {
+        // A destroyed stream may still be about to emit its error.
+        if (body.destroyed === false) body.removeListener('error', ignore);
+      });
+    }
+  }
+
   /**
    * Starts the grace period. Call it once the middleware has settled and the response has closed.
    */
   waitForClose(): void {
-    const { open, releaseHold } = this;
+    const { open } = this;
     this.removeClosed();
     if (open.size === 0) {
-      releaseHold();
+      this.stopWaiting();
       return;
     }
 
-    this.tracker.setTimer(GRACE_MS, releaseHold);
+    this.tracker.setTimer(GRACE_MS, () => this.stopWaiting());
     for (const body of open) {
-      body.on('close', () => {
+      const onClose = (): void => {
         open.delete(body);
-        if (open.size === 0) releaseHold();
-      });
+        if (open.size === 0) this.stopWaiting();
+      };
+      body.on('close', onClose);
+      this.listenerRemovals.push(() => body.removeListener('close', onClose));
     }
+  }
+
+  /** This removes our listeners too, because one stream may feed many clients and outlive them. */
+  stopWaiting(): void {
+    for (const remove of this.listenerRemovals.splice(0)) remove();
+    this.releaseHold();
   }
 
   private removeClosed(): void {
@@ -60,8 +80,10 @@ export function isStream(value: unknown): value is Readable {
  * `ctx.signal` emits an `AbortError` at that point, which would crash the process.
  */
 export function ignoreErrors(body: Readable): void {
-  body.on('error', () => {});
+  body.on('error', ignore);
 }
+
+function ignore(): void {}
 
 function willEmitClose(body: Readable): boolean {
   // A legacy stream has no `closed` property, and may never emit `close`.

@@ -4,7 +4,8 @@ import type { Context } from 'koa';
 import { detach } from '../context/current-ctx';
 import { runInArrivalContext } from '../context/other-libraries';
 import type { RequestRecord } from '../record/request-record';
-import { codedError, emitAppError } from '../errors';
+import { codedError } from '../context/library-errors';
+import { emitAppError } from '../lifetime/report-error';
 
 const WARN_AFTER_MS = 30_000;
 
@@ -14,23 +15,21 @@ const LIKELY_CAUSES =
 
 const warnedApps = new WeakSet<object>();
 
-/** Ends the request in `ms` milliseconds, unless it has ended by itself before then. */
-export function startEndTimeout(record: RequestRecord, ms: number): void {
-  const { ctx } = record;
-  const { tracker } = record;
-  tracker.setTimer(ms, () => {
+/** Ends the request in `ms` milliseconds and calls `onTimeout`, unless it has ended before then. */
+export function startEndTimeout(record: RequestRecord, ms: number, onTimeout: () => void): void {
+  const { ctx, tracker } = record;
+
+  function forceEnd(): void {
     const error = codedError(
       'ERR_END_TIMEOUT',
       `The response to ${quotedPath(ctx)} closed ${ms} ms ago, but its middleware or background ` +
         `work has not finished, so endTimeout has ended the request. ${LIKELY_CAUSES}`,
       tracker.outcome.error,
     );
-    runInArrivalContext(record, () => {
-      tracker.forceEnd(error, () => {
-        void emitAppError(ctx, error);
-      });
-    });
-  });
+    tracker.forceEnd(error, () => void emitAppError(ctx, error));
+    onTimeout();
+  }
+  tracker.setTimer(ms, () => runInArrivalContext(record, forceEnd));
 }
 
 /** Prints a warning later, unless the returned timer is cleared. Each app warns at most once. */

@@ -1,7 +1,7 @@
 import { requireScope } from '../context/current-ctx';
 import { enterRequest, isThenable } from '../context/storage';
 import { invalid } from '../errors';
-import { reportBackgroundError } from './background-error';
+import { reportError } from './report-error';
 import { nextTurn } from './next-turn';
 
 /**
@@ -29,7 +29,7 @@ export function waitUntil(work: PromiseLike<unknown>): void {
     try {
       await work;
     } catch (error) {
-      reportBackgroundError(scope, error);
+      reportError(scope, error);
     }
     // Let other code that awaits the same promise run first. It may call `waitUntil` again.
     await nextTurn();

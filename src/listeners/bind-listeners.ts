@@ -2,13 +2,13 @@
 // is added in a transaction, for example by `pipeline`, has to be wrapped to stay in it.
 import type { EventEmitter } from 'node:events';
 import { deriveScope, type Scope } from '../context/scope';
-import { currentScope } from '../context/storage';
-import { callListener, type Listener } from './call-listener';
+import { currentScope, enterRequest } from '../context/storage';
+import { callListener } from './call-listener';
+import type { EventName, Listener } from './intercept-listeners';
 
 const IS_PATCHED = Symbol('isPatched');
 
 type Emitter = EventEmitter & { [IS_PATCHED]?: true };
-type EventName = string | symbol;
 
 /**
  * Our wrappers of each listener on one emitter. A listener has one wrapper for each transaction
@@ -73,19 +73,15 @@ function wrap(emitter: object, listener: Listener, wrappers: Wrappers): Listener
 function scopeForListener(scope: Scope): Scope {
   const frame = scope.transaction;
   if (!frame) return scope.record;
-  // The listener keeps the transaction, but is not part of the factory or listener that added it.
+  // The listener keeps the transaction, but is not part of the factory that added it.
   // It sees the `ctx.state` that the transaction began with, because `database.get()` throws if the
   // tenant in that state has changed (see the `key` option of `transactional`).
-  return deriveScope(scope, {
-    branch: frame.branch,
-    valueBeingCreated: undefined,
-    onLibraryError: undefined,
-  });
+  return deriveScope(scope, { branch: frame.branch, valueBeingCreated: undefined });
 }
 
 function createWrapper(listener: Listener, scope: Scope): Listener {
   const wrapper: Listener = function (this: unknown, ...args) {
-    return callListener(scope, listener, this, args);
+    return enterRequest(scope, () => callListener(scope, listener, this, args));
   };
   wrapper.listener = listener.listener ?? listener;
   return wrapper;

@@ -1,17 +1,16 @@
-// A client decides when the events of its request fire, for example by sending more data after a
-// rollback. If this library throws in a listener for that reason, the process must not crash.
+// A client decides when the events of its request fire, for example by sending more data after the
+// response. If this library throws in a listener for that reason, the process must not crash.
 import { types } from 'node:util';
-import { deriveScope, type Scope } from '../context/scope';
-import { enterRequest } from '../context/storage';
-import { isLibraryError } from '../errors';
-import { reportBackgroundError } from '../lifetime/background-error';
-
-/** By Node's convention, a wrapper such as that of `once` has the user's function as `listener`. */
-export type Listener = ((...args: unknown[]) => unknown) & { listener?: Listener };
+import { isLibraryError } from '../context/library-errors';
+import type { Scope } from '../context/scope';
+import { isThenable } from '../context/storage';
+import { reportError } from '../lifetime/report-error';
+import type { Listener } from './intercept-listeners';
+import { watchAfterLibraryError } from './listener-promises';
 
 /**
- * Calls a listener in `scope`. Errors of this library go to the app's `error` event. Any other
- * error is thrown, or stays a rejection, as it would without us.
+ * Calls a listener that runs in `scope`. Errors of this library go to the app's `error` event. Any
+ * other error is thrown, or stays a rejection, as it would without us.
  */
 export function callListener(
   scope: Scope,
@@ -20,33 +19,24 @@ export function callListener(
   args: unknown[],
 ): unknown {
   let result: unknown;
-  let hasRejectionHandler = false;
-
-  function reportOrRethrow(error: unknown): void {
-    if (!isLibraryError(error)) throw error;
-    reportBackgroundError(scope, error);
-  }
-
-  function addRejectionHandler(): void {
-    if (hasRejectionHandler) return;
-    hasRejectionHandler = true;
-    // The listener may not have returned yet, so read `result` in a microtask.
-    void Promise.resolve()
-      .then(() => result)
-      .catch(reportOrRethrow);
-  }
-
-  // Nobody else has the promise of an `async` listener, so it is always safe to catch it.
-  //
-  // Any other listener may return a promise that the app also awaits elsewhere. If we caught that
-  // promise and rethrew the app's error, we would create an unhandled rejection. So we catch it
-  // only once this library has thrown one of its own errors in the listener.
-  const isAsync = types.isAsyncFunction(listener.listener ?? listener);
-  const callScope = isAsync ? scope : deriveScope(scope, { onLibraryError: addRejectionHandler });
   try {
-    result = enterRequest(callScope, () => listener.apply(emitter, args));
+    result = listener.apply(emitter, args);
   } catch (error) {
-    reportOrRethrow(error);
+    reportOrRethrow(scope, error);
   }
-  return isAsync ? Promise.resolve(result).catch(reportOrRethrow) : result;
+  if (!isThenable(result)) return result;
+
+  // Nobody else has the promise of an `async` function, so it is always safe to catch it.
+  if (isAsync(listener)) return result.then(undefined, reportOrRethrow.bind(undefined, scope));
+  if (types.isPromise(result)) watchAfterLibraryError(scope.record, result);
+  return result;
+}
+
+export function isAsync(listener: Listener): boolean {
+  return types.isAsyncFunction(listener.listener ?? listener);
+}
+
+function reportOrRethrow(scope: Scope, error: unknown): void {
+  if (!isLibraryError(error)) throw error;
+  reportError(scope, error);
 }

@@ -2,9 +2,10 @@
 // a body parser behind slow middleware. Node emits no more events, so it would wait forever.
 import { runInArrivalContext } from '../context/other-libraries';
 import type { RequestRecord } from '../record/request-record';
-import { emitAppError } from '../errors';
+import { emitAppError } from '../lifetime/report-error';
 import { nextTurn } from '../lifetime/next-turn';
-import type { Listener } from './call-listener';
+import { callListener } from './call-listener';
+import type { Listener } from './intercept-listeners';
 
 /**
  * Call this when an aborted request closes. Whenever code starts to read the request after that,
@@ -30,7 +31,7 @@ export function replayEventsForLateReaders(record: RequestRecord): void {
     }
     for (const listener of toCall) {
       try {
-        listener.apply(req, args);
+        callListener(record, listener, req, args);
       } catch (error) {
         void emitAppError(record.ctx, error);
       }

@@ -1,4 +1,5 @@
 import type { BusyCounter } from './busy-counter';
+import { Timers } from './timers';
 
 /** How a request ended. `onEnd` callbacks and `dispose` functions receive it. */
 export interface Outcome {
@@ -45,7 +46,7 @@ export class EndTracker {
   private rollbacks: Set<CleanupTask> | undefined;
   /** The `resolve` functions of the promises that `finished()` has returned. */
   private waiters: (() => void)[] | undefined;
-  private timers: NodeJS.Timeout[] | undefined;
+  private timers: Timers | undefined;
   private abortController: AbortController | undefined;
 
   constructor(private readonly counter: BusyCounter) {
@@ -164,9 +165,9 @@ export class EndTracker {
 
   /** Calls `callback` in `ms` milliseconds. The timer is cleared when the request ends. */
   setTimer(ms: number, callback: () => void): void {
-    this.timers ??= [];
-    this.timers.push(setTimeout(callback, ms));
-    this.updateTimers();
+    this.timers ??= new Timers();
+    this.timers.add(ms, callback);
+    this.updateBusy();
   }
 
   /**
@@ -200,8 +201,7 @@ export class EndTracker {
   }
 
   private end(): void {
-    if (this.timers) for (const timer of this.timers) clearTimeout(timer);
-    this.timers = undefined;
+    this.timers?.clear();
     this.phase = this.tasks ? 'cleanup' : 'done';
     if (this.tasks) void this.runTasks(this.tasks);
   }
@@ -235,19 +235,9 @@ export class EndTracker {
 
   private updateBusy(): void {
     const isBusy = this.hasUnfinishedWork();
+    this.timers?.keepProcessAlive(isBusy);
     if (isBusy === this.isBusy) return;
     this.isBusy = isBusy;
-    this.updateTimers();
     this.counter.add(isBusy ? 1 : -1);
-  }
-
-  /** A timer keeps the process alive only while the request is busy. */
-  private updateTimers(): void {
-    if (!this.timers) return;
-    for (const timer of this.timers) {
-      // Under jsdom, a timer is a number and has neither method.
-      if (this.isBusy) timer.ref?.();
-      else timer.unref?.();
-    }
   }
 }

@@ -26,9 +26,19 @@ export class RequestRecord {
   rootBranch: StateBranch | undefined = undefined;
   /** The async context of other libraries when the request arrived. */
   arrivalContext?: AsyncResource;
+  /** Whether this library has created one of its coded errors in the request. */
+  hasLibraryError?: boolean;
+  /** Called when `hasLibraryError` is set. */
+  onFirstLibraryError?: () => void;
 
   constructor(readonly ctx: Context) {
     this.tracker = new EndTracker(busyCounterOf(ctx.app));
     ctx[RECORD_KEY] = this;
   }
+}
+
+export function noteLibraryError(record: RequestRecord): void {
+  if (record.hasLibraryError) return;
+  record.hasLibraryError = true;
+  record.onFirstLibraryError?.();
 }

@@ -4,7 +4,7 @@ import type { Context } from 'koa';
 import { runInArrivalContext } from '../context/other-libraries';
 import { findRecord } from '../context/find-record';
 import { isCurrentRequest } from '../context/storage';
-import { emitAppError } from '../errors';
+import { emitAppError } from '../lifetime/report-error';
 import { type ExtendedRequest, readHeader, SETTINGS } from './settings';
 
 /** An id made of these characters cannot break out of a log line, a quoted field or a header. */

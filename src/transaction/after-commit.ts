@@ -1,7 +1,7 @@
 import { deriveScope, type Scope } from '../context/scope';
 import { startInScope } from '../context/storage';
 import type { StateBranch } from '../record/state-branch';
-import { reportBackgroundError } from '../lifetime/background-error';
+import { reportError } from '../lifetime/report-error';
 import { waitUntil } from '../lifetime/wait-until';
 
 export interface AfterCommitCallback {
@@ -21,7 +21,7 @@ export function runAfterCommit(scope: Scope, callbacks: readonly AfterCommitCall
       try {
         await startInScope(callbackScope, fn);
       } catch (error) {
-        reportBackgroundError(callbackScope, error);
+        reportError(callbackScope, error);
       }
     }
   }

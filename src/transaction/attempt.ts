@@ -1,4 +1,3 @@
-import { reportIfUncaughtInListener } from '../context/running-listener';
 import type { AfterCommitCallback } from './after-commit';
 import { endedError, rolledBackError } from './errors';
 
@@ -57,14 +56,14 @@ export class Attempt {
       return result;
     } catch (error) {
       this.markRollbackOnly(rolledBackError('nested', error));
-      throw reportIfUncaughtInListener(error);
+      throw error;
     } finally {
       this.nestedRuns--;
     }
   }
 
   expectOpen(): void {
-    if (this.status !== 'open') throw reportIfUncaughtInListener(endedError());
+    if (this.status !== 'open') throw endedError();
   }
 
   /** Keeps the first reason, because later failures are usually caused by the first one. */

@@ -1,4 +1,5 @@
-import { codedError, show } from '../errors';
+import { codedError } from '../context/library-errors';
+import { show } from '../errors';
 
 export function endedError(): Error {
   return codedError(

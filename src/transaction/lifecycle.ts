@@ -1,5 +1,4 @@
 // Runs one transaction or savepoint, from the call of the driver to the result for the user.
-import { reportIfUncaughtInListener } from '../context/running-listener';
 import { startInScope } from '../context/storage';
 import { bindListeners } from '../listeners/bind-listeners';
 import { nextTurn } from '../lifetime/next-turn';
@@ -53,7 +52,7 @@ export async function runTransaction(
     return result;
   } catch (error) {
     retryable.abortAfterDriverError(error);
-    throw reportIfUncaughtInListener(retryable.errorForCaller(error));
+    throw retryable.errorForCaller(error);
   } finally {
     onDriverSettled?.();
     releaseHold();
@@ -87,7 +86,7 @@ export function runSavepoint(
         parent.markRollbackOnly(rolledBackError('savepoint', error));
       }
       retryable.abortAfterDriverError(error);
-      throw reportIfUncaughtInListener(retryable.errorForCaller(error));
+      throw retryable.errorForCaller(error);
     } finally {
       parent.openSavepoint = undefined;
     }

@@ -1,6 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
 import { requireScope } from '../context/current-ctx';
-import { reportIfUncaughtInListener } from '../context/running-listener';
 import type { Scope } from '../context/scope';
 import { currentScope, type Started, startInScope } from '../context/storage';
 import { expectFunction, expectOptions } from '../errors';
@@ -42,9 +41,9 @@ export function transactional(driver: TransactionalOptions<unknown>): Transactio
     attempt.expectOpen();
     const key = driver.key?.();
     if (!Object.is(key, attempt.settings.key)) {
-      throw reportIfUncaughtInListener(keyError(attempt.settings.key, key));
+      throw keyError(attempt.settings.key, key);
     }
-    if (attempt.openSavepoint) throw reportIfUncaughtInListener(busyError());
+    if (attempt.openSavepoint) throw busyError();
     return attempt;
   }
 
@@ -73,7 +72,7 @@ export function transactional(driver: TransactionalOptions<unknown>): Transactio
 
     const outerOptions = outer.settings.options;
     if (options !== undefined && !isDeepStrictEqual(options, outerOptions ?? {})) {
-      throw reportIfUncaughtInListener(optionsError(outerOptions, options));
+      throw optionsError(outerOptions, options);
     }
     const nested = outer.runNested(callback);
     // If this fails, the outer `run` rejects too. So a call that nobody awaits is not left

@@ -27,8 +27,9 @@ export function runFactory(
   }
 
   if (dispose) {
+    const disposeScope = deriveScope(record, { cleanupCall: scope.cleanupCall });
     entry.dispose = () =>
-      runCleanupCall(record, 'dispose', (outcome) => dispose(resolvedValue, outcome));
+      runCleanupCall(disposeScope, 'dispose', (outcome) => dispose(resolvedValue, outcome));
     scheduleDisposal(scope, entry);
   }
 
@@ -47,8 +48,8 @@ export function runFactory(
 }
 
 /**
- * A value is disposed of when the request ends. If an `onEnd` callback created the value, it is
- * disposed of when that callback has finished.
+ * A value is disposed of when the request ends. If a clean-up call created the value, it is
+ * disposed of when that call has finished.
  */
 function scheduleDisposal(scope: Scope, entry: ValueEntry): void {
   const { record } = scope;

@@ -2,11 +2,11 @@ import type { Context } from 'koa';
 import type { CtxCallback } from '../app-types';
 import { requireScope } from '../context/current-ctx';
 import type { Outcome } from '../record/end-tracker';
-import { reportIfUncaughtInListener } from '../context/running-listener';
 import type { Scope } from '../context/scope';
 import { currentScope } from '../context/storage';
 import { ValueEntry } from '../record/value-entry';
-import { codedError, expectFunction, expectOptions } from '../errors';
+import { codedError } from '../context/library-errors';
+import { expectFunction, expectOptions } from '../errors';
 import { runFactory } from './factory';
 import { recordUse, runningCleanupCall } from './usage';
 
@@ -110,7 +110,7 @@ export function perRequest(
       if (hasExpired(scope, existing)) {
         // A running `onEnd` callback gets a new value, which is disposed of when it has finished.
         if (!runningCleanupCall(scope)?.mayCreateValues) {
-          throw reportIfUncaughtInListener(requestEndedError());
+          throw requestEndedError();
         }
       } else if (existing) {
         recordUse(scope, existing);

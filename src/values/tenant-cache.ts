@@ -3,7 +3,8 @@ import compose from 'koa-compose';
 import { busyCounterOf } from '../record/busy-counter';
 import { detach } from '../context/current-ctx';
 import { captureContext } from '../context/other-libraries';
-import { emitAppError, invalid } from '../errors';
+import { invalid } from '../errors';
+import { emitAppError } from '../lifetime/report-error';
 import { createJobContext, runJob } from '../lifetime/job';
 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- accepts any state and context

@@ -7,7 +7,8 @@ import { currentCtx, drain, perRequest, withState } from 'koa-ambient';
 import { fail, job } from '../support/contract.mjs';
 import { standIn } from '../support/drivers.mjs';
 import {
-  afterTest,
+  collectConsoleErrors,
+  collectCrashes,
   connect,
   createApp,
   during,
@@ -147,16 +148,8 @@ describe('an error in a listener that was added in a transaction', () => {
   const { run, get, savepoint, outside } = standIn().database;
   let crashes;
 
-  // Mocha's own handlers would fail the test, so collect what would have ended the process.
   beforeEach(() => {
-    crashes = [];
-    const mochas = process.listeners('unhandledRejection');
-    process.removeAllListeners('unhandledRejection');
-    process.on('unhandledRejection', (error) => crashes.push(error));
-    afterTest(() => {
-      process.removeAllListeners('unhandledRejection');
-      for (const listener of mochas) process.on('unhandledRejection', listener);
-    });
+    crashes = collectCrashes();
   });
 
   /** Serves an upload whose body is sent on `upload()`, and gives the codes that the app reports. */
@@ -287,6 +280,7 @@ describe('an error in a listener that was added in a transaction', () => {
   });
 
   it("is no unhandled rejection if a nested run fails with the app's own, handled error", async () => {
+    collectConsoleErrors();
     const codes = await reportedCodes(async (req, upload) => {
       let inserted;
       const insert = () => {

@@ -106,6 +106,20 @@ export function collectConsoleErrors() {
   return printed;
 }
 
+/** What would have ended the process during the present test. Mocha does not see these errors. */
+export function collectCrashes() {
+  const crashes = [];
+  for (const event of ['uncaughtException', 'unhandledRejection']) {
+    const mochas = process.listeners(event);
+    process.removeAllListeners(event).on(event, (error) => crashes.push(error));
+    afterTest(() => {
+      process.removeAllListeners(event);
+      for (const listener of mochas) process.on(event, listener);
+    });
+  }
+  return crashes;
+}
+
 const unhandledRejections = [];
 
 export const mochaHooks = {

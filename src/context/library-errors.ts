@@ -1,0 +1,30 @@
+import { noteLibraryError } from '../record/request-record';
+import { currentScope } from './storage';
+
+const ERROR_CODES = [
+  'ERR_NO_CTX',
+  'ERR_CTX_ENDED',
+  'ERR_END_TIMEOUT',
+  'ERR_TRANSACTION_BUSY',
+  'ERR_TRANSACTION_ENDED',
+  'ERR_TRANSACTION_KEY',
+  'ERR_TRANSACTION_OPTIONS',
+  'ERR_TRANSACTION_ROLLED_BACK',
+] as const;
+
+type ErrorCode = (typeof ERROR_CODES)[number];
+
+/**
+ * Creates one of this library's errors. It also tells the current request, so that the error cannot
+ * escape from a listener as an unhandled rejection. See `listeners/listener-promises.ts`.
+ */
+export function codedError(code: ErrorCode, message: string, cause?: unknown): Error {
+  const record = currentScope()?.record;
+  if (record) noteLibraryError(record);
+  return Object.assign(new Error(message, cause === undefined ? {} : { cause }), { code });
+}
+
+/** This checks the code and not the class, because another copy may have created the error. */
+export function isLibraryError(error: unknown): boolean {
+  return ERROR_CODES.includes((error as { code?: ErrorCode } | null)?.code as ErrorCode);
+}

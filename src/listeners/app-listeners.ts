@@ -1,0 +1,46 @@
+import { errorMonitor } from 'node:events';
+import type { Context } from 'koa';
+import { findRecord } from '../context/find-record';
+import { runInArrivalContext } from '../context/other-libraries';
+import { currentScope } from '../context/storage';
+import { callListener } from './call-listener';
+import { callErrorListener } from './cleanup-listeners';
+import {
+  type Emit,
+  type EmitArguments,
+  emitIntercepted,
+  type ListenerTable,
+} from './intercept-listeners';
+
+/** @frozenAcrossVersions */
+const IS_WRAPPED = Symbol.for('koa-ambient.emit');
+
+/**
+ * Wraps `app.emit`, so that this library cannot crash the process from one of the app's listeners.
+ * An event that belongs to no request is emitted as before. Only the first call has an effect.
+ */
+export function guardAppListeners(app: { emit: Emit }): void {
+  if (IS_WRAPPED in app) return;
+  const { emit } = app;
+
+  function guardedEmit(this: ListenerTable, ...args: EmitArguments): boolean {
+    const [event, , ctx] = args;
+    const isError = event === 'error' || event === errorMonitor;
+    const call = isError ? callErrorListener : callListener;
+    const emitInRequest = (): boolean => {
+      const scope = currentScope();
+      if (!scope) return emit.apply(this, args);
+      return emitIntercepted(scope, this, emit, args, call);
+    };
+
+    // A body stream, for example, can fail in the context of another request, or of none.
+    const record = isError && ctx ? findRecord(ctx as Context) : undefined;
+    if (!record || record === currentScope()?.record) return emitInRequest();
+    return runInArrivalContext(record, emitInRequest);
+  }
+
+  Object.defineProperties(app, {
+    [IS_WRAPPED]: { value: true },
+    emit: { value: guardedEmit, writable: true, configurable: true },
+  });
+}

@@ -1,0 +1,59 @@
+import type { Scope } from '../context/scope';
+
+/** By Node's convention, a wrapper such as that of `once` has the user's function as `listener`. */
+export type Listener = ((...args: unknown[]) => unknown) & { listener?: Listener };
+
+/** Calls a listener of `emitter` that runs in `scope`, and deals with its errors. */
+export type CallListener = (
+  scope: Scope,
+  listener: Listener,
+  emitter: unknown,
+  args: unknown[],
+) => unknown;
+
+export type EventName = string | symbol;
+export type EmitArguments = [event: EventName, ...args: unknown[]];
+export type Emit = (...args: EmitArguments) => boolean;
+
+/** Where Node keeps the listeners of an emitter. A mock may not have this member. */
+export interface ListenerTable {
+  _events?: Record<EventName, Listener | Listener[] | undefined>;
+}
+
+/**
+ * Calls `emit`, and makes it call each listener through `call`.
+ *
+ * Node has no hook for this. We cannot loop over the listeners ourselves, because another library
+ * may have wrapped `emit`. Wrapping each listener as it is added would slow down every request, and
+ * would miss the earlier ones. So the emitter holds stand-ins until the first of them is called.
+ */
+export function emitIntercepted(
+  scope: Scope,
+  emitter: ListenerTable,
+  emit: Emit,
+  args: EmitArguments,
+  call: CallListener,
+): boolean {
+  const table = emitter._events;
+  const event = args[0];
+  const listeners = table?.[event];
+  if (!listeners) return emit.apply(emitter, args);
+
+  const restore = (): void => {
+    if (table[event] === standIns) table[event] = listeners;
+  };
+  const standInFor = (listener: Listener): Listener => {
+    return (...listenerArgs) => {
+      restore();
+      return call(scope, listener, emitter, listenerArgs);
+    };
+  };
+  const standIns = Array.isArray(listeners) ? listeners.map(standInFor) : standInFor(listeners);
+
+  table[event] = standIns;
+  try {
+    return emit.apply(emitter, args);
+  } finally {
+    restore();
+  }
+}

@@ -1,0 +1,32 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect } from 'chai';
+import { perRequest } from 'koa-ambient';
+
+/** The ways to write a listener that calls `use`. */
+export const LISTENER_FORMS = {
+  'a plain function': (use) => use,
+  'an async function':
+    (use) =>
+    async (...args) => {
+      await sleep(10);
+      use(...args);
+    },
+  'a function that returns a promise':
+    (use) =>
+    (...args) =>
+      sleep(10).then(() => use(...args)),
+};
+
+/** A `perRequest` value that counts how often each of its instances is disposed of. */
+export function countedValue() {
+  const created = [];
+  function create() {
+    created.push({ disposals: 0 });
+    return created.at(-1);
+  }
+  const { get } = perRequest(create, { dispose: (value) => value.disposals++ });
+  function expectEachDisposedOnce() {
+    expect(new Set(created.map(({ disposals }) => disposals))).to.eql(new Set([1]));
+  }
+  return { get, created, expectEachDisposedOnce };
+}
