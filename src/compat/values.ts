@@ -31,7 +31,7 @@ addAccessors(CleanupCall.prototype, {
   },
 } satisfies Accessors<CleanupCall, SharedCleanupCall>);
 
-const ON_FOREIGN_VALUE: Accessors<SharedValue, ValueEntry> = {
+const ON_FOREIGN_VALUE: Accessors<SharedValue, Omit<ValueEntry, 'dependencies'>> = {
   get dependents() {
     this.users.forEach(toValueEntry);
     return this.users as Set<SharedValue & ValueEntry>;

@@ -8,6 +8,8 @@ export class ValueEntry {
   status: 'pending' | 'made' | 'failed' | 'disposed' = 'pending';
   /** The values whose factories used this value. They are disposed of first. */
   readonly dependents = new Set<ValueEntry>();
+  /** The values that this value's factory used. */
+  dependencies?: Set<ValueEntry>;
   /** The clean-up calls that used this value. It is not disposed of while one of them runs. */
   readonly usedByCalls: { readonly running: boolean; readonly finished: Promise<void> }[] = [];
   /** Calls the user's `dispose` function, if there is one. */

@@ -44,7 +44,7 @@ export function noSavepointError(): TypeError {
 const ROLLBACK_REASONS = {
   nested: 'a nested run() failed. To go on after a failure, use savepoint() instead of run().',
   unawaited: 'a nested run() or a savepoint() had not finished. Await each one.',
-  savepoint: 'the rollback of a savepoint failed. Check the savepoint option and the connection.',
+  savepoint: 'a savepoint could not be rolled back. Check the savepoint option and the connection.',
   timeout: 'endTimeout ended the request. Set a time limit on whatever the transaction awaits.',
 };
 

@@ -2,9 +2,10 @@
 import { startInScope } from '../context/storage';
 import { bindListeners } from '../listeners/bind-listeners';
 import { nextTurn } from '../lifetime/next-turn';
+import { reportError } from '../lifetime/report-error';
 import { runAfterCommit } from './after-commit';
 import type { Attempt } from './attempt';
-import { rolledBackError } from './errors';
+import { rolledBackError, workNotAwaitedError } from './errors';
 import { scopeOutside } from './frames';
 import type { RetryableCallback } from './retryable-callback';
 
@@ -52,7 +53,11 @@ export async function runTransaction(
     return result;
   } catch (error) {
     retryable.abortAfterDriverError(error);
-    throw retryable.errorForCaller(error);
+    const callerError = retryable.errorForCaller(error);
+    // The rollback has failed, or a retry could not connect. We cannot tell which, and the caller
+    // gets the callback's error in both cases. The driver's error must not be lost.
+    if (!wraps(error, callerError)) reportError(retryable.scope, error);
+    throw callerError;
   } finally {
     onDriverSettled?.();
     releaseHold();
@@ -76,6 +81,9 @@ export function runSavepoint(
       // A driver may call `get()` for its own statements. In the parent's scope, that would throw
       // `ERR_TRANSACTION_BUSY`.
       await startInScope(scopeOutside(retryable.scope, retryable.databaseId), callDriver);
+      if (retryable.wasReleasedHalfDone()) {
+        parent.markRollbackOnly(rolledBackError('savepoint', workNotAwaitedError()));
+      }
       const { result, afterCommit } = retryable.committedAttempt();
       parent.expectOpen();
       for (const callback of afterCommit) parent.afterCommit.push(callback);
@@ -95,4 +103,8 @@ export function runSavepoint(
   const settled = run();
   parent.openSavepoint = { settled, abort: (reason) => retryable.abort(reason) };
   return settled;
+}
+
+function wraps(error: unknown, original: unknown): boolean {
+  return Object.is(error, original) || (error as Error | undefined)?.cause === original;
 }

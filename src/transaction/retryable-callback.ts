@@ -4,6 +4,7 @@ import { isCurrentRequest, isThenable, startInScope } from '../context/storage';
 import { Attempt, type TransactionSettings } from './attempt';
 import { endedError, workNotAwaitedError } from './errors';
 import { scopeInAttempt } from './frames';
+import { ObservedPromise } from './observed-promise';
 
 /**
  * The callback that the user passed to `run` or `savepoint`, prepared for the driver. The driver
@@ -14,6 +15,7 @@ export class RetryableCallback {
   latestAttempt: Attempt | undefined;
   private abortReason: Error | undefined;
   private hasDriverFailed = false;
+  private savepointWork: ObservedPromise<unknown> | undefined;
   private readonly callerContext = captureContext();
 
   constructor(
@@ -24,7 +26,7 @@ export class RetryableCallback {
     private readonly callback: () => unknown,
   ) {}
 
-  /** The `work` argument of the driver's `begin` and `savepoint`. */
+  /** The `work` argument of the driver's `begin`. */
   readonly startAttempt = (handle: unknown): Promise<unknown> => {
     if (this.latestAttempt?.status === 'open') this.latestAttempt.fail(workNotAwaitedError());
     const attempt = new Attempt(handle, this.settings);
@@ -38,6 +40,12 @@ export class RetryableCallback {
       this.callerContext.runInAsyncScope(() => this.runCallback(attempt));
     }
     return attempt.completion;
+  };
+
+  /** The `work` argument of the driver's `savepoint`. */
+  readonly startSavepointAttempt = (handle: unknown): Promise<unknown> => {
+    this.savepointWork = ObservedPromise.follow(this.startAttempt(handle));
+    return this.savepointWork;
   };
 
   /** Fails the current attempt, and every later attempt, with `reason`. */
@@ -69,6 +77,15 @@ export class RetryableCallback {
   hasRollbackFailed(driverError: unknown): boolean {
     const attempt = this.latestAttempt;
     return attempt?.status === 'failed' && !Object.is(driverError, attempt.error);
+  }
+
+  /**
+   * Call this when the driver's `savepoint` has resolved. A driver that has awaited a failed attempt
+   * may have rolled it back and swallowed the error. One that has not cannot know of the failure.
+   */
+  wasReleasedHalfDone(): boolean {
+    const status = this.latestAttempt?.status;
+    return status === 'open' || (status === 'failed' && !this.savepointWork?.isAwaited);
   }
 
   private runCallback(attempt: Attempt): void {

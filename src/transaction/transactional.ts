@@ -71,7 +71,8 @@ export function transactional(driver: TransactionalOptions<unknown>): Transactio
     if (!outer) return begin(scope, callback, options);
 
     const outerOptions = outer.settings.options;
-    if (options !== undefined && !isDeepStrictEqual(options, outerOptions ?? {})) {
+    const hasOptions = options !== undefined && options !== null;
+    if (hasOptions && !isDeepStrictEqual(options, outerOptions ?? {})) {
       throw optionsError(outerOptions, options);
     }
     const nested = outer.runNested(callback);
@@ -89,7 +90,7 @@ export function transactional(driver: TransactionalOptions<unknown>): Transactio
     if (!driver.savepoint) throw noSavepointError();
     const retryable = new RetryableCallback(scope, databaseId, parent.settings, callback);
     return runSavepoint(parent, retryable, () =>
-      driver.savepoint!(parent.handle, retryable.startAttempt),
+      driver.savepoint!(parent.handle, retryable.startSavepointAttempt),
     );
   }
 

@@ -4,11 +4,12 @@ import { requireScope } from '../context/current-ctx';
 import type { Outcome } from '../record/end-tracker';
 import type { Scope } from '../context/scope';
 import { currentScope } from '../context/storage';
+import type { RequestRecord } from '../record/request-record';
 import { ValueEntry } from '../record/value-entry';
 import { codedError } from '../context/library-errors';
 import { expectFunction, expectOptions } from '../errors';
 import { runFactory } from './factory';
-import { recordUse, runningCleanupCall } from './usage';
+import { forgetUses, recordUse, runningCleanupCall } from './usage';
 
 /** What `perRequest` returns. Its methods work on the value of the current request or job. */
 export interface PerRequest<T> {
@@ -17,7 +18,7 @@ export interface PerRequest<T> {
    *
    * @throws `ERR_NO_CTX` outside a request or job.
    * @throws `ERR_CTX_ENDED` if the value has a `dispose` function and the request has ended. An
-   * `onEnd` callback can still get the value.
+   * `onEnd` callback and a listener for the app's `error` event can still get the value.
    * @throws An `Error` if there is no factory and no value was set, or if factories form a cycle.
    */
   get(): T;
@@ -89,17 +90,23 @@ export function perRequest(
 
   function addEntry({ record, cleanupCall }: Scope): ValueEntry {
     const entry = new ValueEntry(cleanupCall !== undefined);
+    removeEntry(record);
     record.values ??= new Map();
     record.values.set(handle, entry);
     return entry;
+  }
+
+  function removeEntry({ values }: RequestRecord): void {
+    const entry = values?.get(handle);
+    if (entry) forgetUses(entry);
+    values?.delete(handle);
   }
 
   /** A value without `dispose` holds no resource, so it never expires. */
   function hasExpired(scope: Scope, entry: ValueEntry | undefined): boolean {
     if (!dispose || !scope.record.tracker.isOver()) return false;
     if (!entry || entry.status === 'disposed') return true;
-    // Between the end and the disposal, only `onEnd` callbacks, `dispose` functions and running
-    // factories may use the value.
+    // Between the end and the disposal, only clean-up calls and running factories may use it.
     return !scope.cleanupCall && scope.valueBeingCreated?.status !== 'pending';
   }
 
@@ -108,7 +115,7 @@ export function perRequest(
       const scope = requireScope('get() of a perRequest value');
       const existing = findEntry(scope);
       if (hasExpired(scope, existing)) {
-        // A running `onEnd` callback gets a new value, which is disposed of when it has finished.
+        // The clean-up call gets a new value, which is disposed of when the call has finished.
         if (!runningCleanupCall(scope)?.mayCreateValues) {
           throw requestEndedError();
         }
@@ -136,7 +143,7 @@ export function perRequest(
     },
 
     reset() {
-      requireScope('reset() of a perRequest value').record.values?.delete(handle);
+      removeEntry(requireScope('reset() of a perRequest value').record);
     },
   };
   return handle;

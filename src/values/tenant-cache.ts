@@ -88,7 +88,7 @@ export class TenantCache<App extends TenantApp> {
         // Call `bootstrap` in a microtask. If it threw synchronously, `finally` would run before
         // the tenant was added to `#starting`, and the failed tenant would stay there.
         const app = await Promise.resolve(key).then(this.#options.bootstrap);
-        const handle = compose(middlewareOf(app));
+        const handle = this.#composeOrDispose(app, key);
         this.#running.set(key, tenant);
         this.#evictExcess();
         return { app, handle };
@@ -101,30 +101,48 @@ export class TenantCache<App extends TenantApp> {
     return tenant;
   }
 
+  #composeOrDispose(app: App, key: string): AnyMiddleware {
+    try {
+      return compose(middlewareOf(app));
+    } catch (error) {
+      // An invalid result may still hold resources, such as a pool.
+      if (app) this.#startDisposal(() => this.#dispose(app, key));
+      throw error;
+    }
+  }
+
   #evictExcess(): void {
     const max = this.#closed ? 0 : (this.#options.max ?? DEFAULT_MAX);
     for (const [key, tenant] of this.#running) {
       if (this.#running.size <= max) return;
       this.#running.delete(key);
-      const disposal = this.#setupContext.runInAsyncScope(() => this.#dispose(tenant));
-      this.#disposals.add(disposal);
-      void disposal.then(() => this.#disposals.delete(disposal));
+      this.#startDisposal(() => this.#disposeWhenIdle(tenant));
     }
   }
 
-  async #dispose(tenant: Tenant<App>): Promise<void> {
+  #startDisposal(dispose: () => Promise<void>): void {
+    const disposal = this.#setupContext.runInAsyncScope(dispose);
+    this.#disposals.add(disposal);
+    void disposal.then(() => this.#disposals.delete(disposal));
+  }
+
+  async #disposeWhenIdle(tenant: Tenant<App>): Promise<void> {
     if (tenant.activeRequests > 0) {
       await new Promise<void>((resolve) => {
         tenant.onIdle = resolve;
       });
     }
+    const { app } = await tenant.ready;
+    await this.#dispose(app, tenant.key);
+  }
+
+  async #dispose(app: App, key: string): Promise<void> {
     const { hostApp } = this;
     // Count the disposal as busy, so that `drain()` waits for it.
     const counter = busyCounterOf(hostApp);
     counter.add(1);
     try {
-      const { app } = await tenant.ready;
-      await this.#options.dispose?.(app, tenant.key);
+      await this.#options.dispose?.(app, key);
     } catch (error) {
       await reportDisposalError(hostApp, error);
     } finally {

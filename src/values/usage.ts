@@ -22,7 +22,30 @@ export function recordUse(scope: Scope, entry: ValueEntry): void {
     if (entry.status === 'pending') throw cycleError();
     return;
   }
+  addDependent(entry, dependent);
+}
+
+/**
+ * Lets a value be garbage-collected once its request no longer caches it. Its dependents become
+ * direct dependents of the values that it used, so the order of disposal stays the same.
+ */
+export function forgetUses(entry: ValueEntry): void {
+  if (entry.dispose) return;
+  if (entry.status === 'pending') {
+    void Promise.allSettled([entry.value]).then(() => forgetUses(entry));
+    return;
+  }
+  for (const dependent of entry.dependents) dependent.dependencies?.delete(entry);
+  for (const dependency of entry.dependencies ?? []) {
+    dependency.dependents.delete(entry);
+    for (const dependent of entry.dependents) addDependent(dependency, dependent);
+  }
+}
+
+function addDependent(entry: ValueEntry, dependent: ValueEntry): void {
   entry.dependents.add(dependent);
+  dependent.dependencies ??= new Set();
+  dependent.dependencies.add(entry);
 }
 
 /**

@@ -17,6 +17,7 @@ import { codeOf, fail, job } from '../support/contract.mjs';
 import { standIn } from '../support/drivers.mjs';
 import {
   captureTimers,
+  collectConsoleErrors,
   connect,
   createApp,
   during,
@@ -184,6 +185,7 @@ describe('transactional()', () => {
     const hiding = (_, work) => work('tx').finally(() => Promise.reject(lost));
 
     it("gives the commit's error, but the work's own where the rollback fails", async () => {
+      collectConsoleErrors();
       expect(await outcome({ begin: hiding }, () => {})).to.equal(lost);
       expect(await outcome({ begin: hiding }, fail)).to.equal(boom);
       expect(await outcome({ begin: () => Promise.reject(lost) }, fail)).to.equal(lost);

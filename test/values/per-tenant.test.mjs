@@ -74,7 +74,7 @@ describe('perTenant()', () => {
     const statuses = [];
     for (const key of 'abbab') statuses.push((await get(key)).status);
     expect(statuses).to.eql([200, 500, 500, 200, 200]);
-    expect(log).to.eql(['+a', '+b', '+b', '+b', '-a']);
+    expect(log).to.eql(['+a', '+b', '+b', '-b', '+b', '-a']);
     expect(app.errors[1].message).to.include('Return a Koa app');
   });
 
@@ -136,6 +136,20 @@ describe('perTenant()', () => {
     await get('a');
     await tenants.close();
     expect(seen).to.eql(['/', '', true]);
+  });
+
+  it('disposes of a result of bootstrap that is no middleware', async () => {
+    const [disposed, invalid] = [[], { pool: 'open' }];
+    const bootstrap = (key) => (key === 'invalid' ? invalid : undefined);
+    const dispose = (...args) => sleep(5).then(() => disposed.push(args));
+    const tenants = perTenant({ key: () => 'a', bootstrap, dispose });
+    const results = await Promise.allSettled([
+      tenants.preload(['invalid']),
+      tenants.preload(['none']),
+    ]);
+    await tenants.close();
+    expect(results.map(({ reason }) => reason.name)).to.eql(['TypeError', 'TypeError']);
+    expect(disposed).to.eql([[invalid, 'invalid']]);
   });
 
   it('disposes of a tenant after every onEnd callback of its request, and drain waits for that', async () => {
