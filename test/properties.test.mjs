@@ -242,6 +242,21 @@ describe('for text near a special rule', () => {
     });
   });
 
+  it('empty list elements change no range', () => {
+    const position = oneOf('', '0', '7', '30', '500');
+    const gap = joined(oneOf(',', ' ', '\t'), '');
+    const members = fc.array(fc.tuple(gap, concat(position, oneOf('-'), position), gap));
+    const read = (list) => {
+      const ranges = contextOf(app, { range: `items=${list.join(',')}` }).range(50);
+      return { ranges, type: ranges.type };
+    };
+    holds(members, (list) => {
+      expect(read(list.map((parts) => parts.join('')))).to.eql(
+        read(list.map(([, range]) => range)),
+      );
+    });
+  });
+
   it('trusted hops on Unix sockets change no address', () => {
     const hops = fc.array(oneOf('unix:', '10.0.0.2', '203.0.113.7', 'unknown'), { maxLength: 6 });
     holds(hops, oneOf(undefined, '10.0.0.0/8 unix'), (hops, trustProxy) => {

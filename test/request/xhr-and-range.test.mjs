@@ -28,6 +28,20 @@ describe('ctx.range()', () => {
     ['bytes=-0', undefined, -1],
     ['bytes=20-', undefined, -1],
     ['bytes', undefined, -2],
+    [
+      'bytes=0-1, , 4-5,',
+      undefined,
+      [
+        { start: 0, end: 1 },
+        { start: 4, end: 5 },
+      ],
+    ],
+    ['bytes=,\t,, -1000 ,', undefined, [{ start: 0, end: 9 }]],
+    ['bytes=,20-', undefined, -1],
+    ['bytes=', undefined, -2],
+    ['bytes=, ,', undefined, -2],
+    ['bytes=0-1,,x', undefined, -2],
+    [',0-1', undefined, -2],
   ]) {
     it(`reads ${range}`, async () => {
       const headers = range && { range };

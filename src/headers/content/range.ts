@@ -1,17 +1,26 @@
 import parse, { type Options } from 'range-parser';
+import { trimSpace } from '../syntax';
 
-const SUFFIX = /([=,]\s*-\s*)(\d+)/g;
+const SUFFIX = /^-\s*(\d+)$/;
 
-/**
- * Parses a `Range` header. By RFC 9110 §14.1.2, a suffix range (`-500`) that is longer than the
- * file means the whole file. `range-parser` rejects such a range, so it is shortened first.
- */
+/** Parses a `Range` header, after repairing two valid forms that `range-parser` rejects. */
 export function parseRange(
   header: string,
   size: number,
   options?: Options,
 ): ReturnType<typeof parse> {
-  const shorten = (range: string, prefix: string, length: string): string =>
-    Number(length) > size ? `${prefix}${size}` : range;
-  return parse(size, header.replace(SUFFIX, shorten), options);
+  const listStart = header.indexOf('=') + 1;
+  const ranges = header
+    .slice(listStart)
+    .split(',')
+    // RFC 9110 §5.6.1.2: empty list elements are ignored.
+    .filter((range) => trimSpace(range) !== '')
+    .map((range) => limitSuffix(range, size));
+  return parse(size, header.slice(0, listStart) + ranges.join(','), options);
+}
+
+/** RFC 9110 §14.1.2: a suffix range (`-500`) that is longer than the file means the whole file. */
+function limitSuffix(range: string, size: number): string {
+  const length = Number(SUFFIX.exec(range.trim())?.[1]);
+  return length > size ? `-${size}` : range;
 }
