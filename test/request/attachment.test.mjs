@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { contextOf, createApp, during } from '../support/http.mjs';
+import { contextOf, createApp, during, replace } from '../support/http.mjs';
 
 const read = (header) =>
   during((ctx) => ctx.request.attachment, { headers: { 'content-disposition': header } });
@@ -94,6 +94,23 @@ describe('request.attachment', () => {
       expect((await read(`inline; filename${value}`)).parameters.filename).to.equal('é');
     }
   });
+
+  it('keeps an extended parameter that cannot be decoded under its own name', async () => {
+    const { parameters } = await read(
+      `inline; a*=x-none''${rawUtf8('é')}%41; b=plain; b*=utf-8''%E4; c*=utf-8''%41`,
+    );
+    expect(parameters).to.eql({ 'a*': "x-none''é%41", b: 'plain', 'b*': "utf-8''%E4", c: 'A' });
+  });
+
+  for (const [name, parameter, filename] of [
+    ['TextDecoder', `filename*=ISO-8859-1''%A3.txt`, '£.txt'],
+    ['TextEncoder', `filename=${'a'.repeat(300)}`, 'a'.repeat(255)],
+  ]) {
+    it(`needs no global ${name}, which Jest's jsdom environment lacks`, async () => {
+      replace(globalThis, name, undefined);
+      expect((await read(`inline; ${parameter}`)).filename).to.equal(filename);
+    });
+  }
 
   it('decodes no more than 16 extended parameters', async () => {
     const { parameters } = await read(

@@ -1,4 +1,6 @@
 import { isUtf8 } from 'node:buffer';
+// Jest's jsdom environment has no global `TextDecoder`.
+import { TextDecoder } from 'node:util';
 
 /** RFC 8187 §3.2.1: charset'language'value. */
 const EXTENDED_VALUE = /^([^']+)'[^']*'(.*)$/;

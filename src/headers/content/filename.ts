@@ -1,3 +1,6 @@
+// Jest's jsdom environment has no global `TextEncoder`.
+import { TextEncoder } from 'node:util';
+
 const MAX_BYTES = 255;
 /**
  * A long name is cut before Unicode normalization (NFC), which takes quadratic time on a run of
