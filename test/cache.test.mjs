@@ -30,6 +30,18 @@ describe('the caches', () => {
     expect(parsed).to.eql([...Array(2).fill('cache/true'), ...Array(3).fill('cache/false')]);
   });
 
+  for (const [what, text] of Object.entries({ missing: undefined, empty: '' })) {
+    it(`do not change the answers for a header that is ${what}`, () => {
+      const answers = (app) => {
+        const ctx = contextOf(app, Object.fromEntries(HEADERS.map((name) => [name, text])));
+        return METHODS.map((method) => [ctx[method](), ctx[method](what, 'identity')]);
+      };
+      const uncached = answers(createApp({}, { cache: false }));
+      const app = createApp();
+      for (let request = 0; request < 3; request++) expect(answers(app)).to.eql(uncached);
+    });
+  }
+
   it('keep a common header through a flood of one-offs that are each read twice', () => {
     const parsed = watchNegotiator();
     const app = createApp();
