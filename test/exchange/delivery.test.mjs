@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import http2 from 'node:http2';
 import { PassThrough } from 'node:stream';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as tick, setTimeout as sleep } from 'node:timers/promises';
 import { bodyParser } from '@koa/bodyparser';
 import { expect } from 'chai';
 import { onEnd } from 'koa-ambient';
@@ -109,6 +109,28 @@ describe('an HTTP/2 stream that the app closes after its response', () => {
       await sleep(30);
       expect(Buffer.concat(await stream.toArray()).length).to.equal(2_000_000);
       expect(await ended).to.eql(COMPLETE);
+    });
+  }
+});
+
+describe('an HTTP/2 stream that ends normally', () => {
+  for (const method of ['GET', 'POST']) {
+    it(`is spared the later check for a reset: ${method}`, async () => {
+      let stateReads = 0;
+      const open = async (app) => (await protocols['HTTP/2'](app, method)).end();
+      const handle = (ctx) => {
+        const { stream } = ctx.res;
+        Object.defineProperty(stream, 'state', {
+          get() {
+            stateReads++;
+            return Reflect.get(Object.getPrototypeOf(stream), 'state', stream);
+          },
+        });
+        ctx.body = 'done';
+      };
+      expect(await outcomeOf(open, handle)).to.eql(COMPLETE);
+      await tick();
+      expect(stateReads).to.equal(0);
     });
   }
 });
