@@ -1,14 +1,16 @@
 import { createRequire } from 'node:module';
 import { cpus } from 'node:os';
 
-const PARTS = ['getters', 'http', 'limits', 'transaction'];
-const [part, filter] = process.argv.slice(2);
+const DEFAULT_PARTS = ['getters', 'http', 'limits', 'transaction'];
+// Counting instructions is slow and needs Valgrind, so it runs only when it is named.
+const PARTS = [...DEFAULT_PARTS, 'instructions'];
+const [part, ...filters] = process.argv.slice(2);
 if (part && !PARTS.includes(part)) throw new Error(`Name one of: ${PARTS.join(', ')}`);
 
 const koa = createRequire(import.meta.url)('koa/package.json');
 console.log(`Node ${process.version}, Koa ${koa.version}, ${cpus().length} × ${cpus()[0].model}`);
 
-for (const name of part ? [part] : PARTS) {
+for (const name of part ? [part] : DEFAULT_PARTS) {
   const { default: bench } = await import(`./${name}.mjs`);
-  await bench(filter);
+  await bench(...filters);
 }

@@ -2,17 +2,16 @@
 import { once } from 'node:events';
 import net from 'node:net';
 
-const CONNECTIONS = 50;
 const TIME_LIMIT_MS = 60_000;
 
 /** Opens keep-alive connections to a port on loopback. */
-export function connect(port) {
+export function connect(port, connections) {
   const open = async () => {
     const socket = net.connect({ port, host: '127.0.0.1', noDelay: true }).setEncoding('latin1');
     await once(socket, 'connect');
     return socket;
   };
-  return Promise.all(Array.from({ length: CONNECTIONS }, open));
+  return Promise.all(Array.from({ length: connections }, open));
 }
 
 /** Sends `amount` requests, one at a time on each socket. Each must get a 200 with `expectBody`. */
