@@ -52,8 +52,7 @@ export function trustsPeer(request: ExtendedRequest, trust: Trust): boolean {
 }
 
 export function addressHeader({ app: { proxyIpHeader } }: ExtendedRequest): string {
-  // Fast path: V8 looks up a header faster by a constant than by the new string that `toLowerCase`
-  // returns. The gain shows in the `ip` getter benchmark.
+  // Fast path: the default name skips `toLowerCase`, whose new string is slower to look up.
   return proxyIpHeader === 'X-Forwarded-For' ? X_FORWARDED_FOR : proxyIpHeader.toLowerCase();
 }
 

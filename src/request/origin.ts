@@ -63,15 +63,13 @@ function trustedValue(
   const { trust } = request[SETTINGS];
   if (!trust) return sent;
   if (sent.includes(',')) return outermostValue(sent, countTrustedHops(request));
-  // Fast path: a single value comes from the peer, so there is no need to count the hops. The
-  // gain shows in the `host` getter benchmark.
+  // Fast path: a single value comes from the peer, so there is no need to count the hops.
   return trustsPeer(request, trust) ? sent : '';
 }
 
 /**
  * Fast path: Koa's getter can be skipped if it would return the value unchanged, and no plugin has
- * put a prototype of its own between Koa's request and ours. The gain shows in the `host` getter
- * benchmark.
+ * put a prototype of its own between Koa's request and ours.
  */
 function canSkipKoaGetter(request: ExtendedRequest, trusted: string): boolean {
   return (

@@ -28,7 +28,7 @@ export class Peer {
   private readonly remoteAddress: string | undefined;
   private canonical: string | undefined;
   // Fast path: every router reads `host`, so these two fields save repeating the trust check and
-  // the walk. The gain shows in the `host` getter benchmark.
+  // the walk.
   private trustedBy: Trust | undefined;
   private lastWalk: CachedWalk | undefined;
 

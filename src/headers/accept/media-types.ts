@@ -8,7 +8,7 @@ const LONE_STAR = /^([ \t]*)\*(?=[ \t]*(?:;|$))/;
 const UTF8_PARAMETER = /;[ \t]*charset[ \t]*=[ \t]*(?:utf-?8|"utf-?8")(?=[ \t]*(?:;|$))/gi;
 const UTF8 = /^utf-?8$/i;
 const CHARSET_PARAMETER = /;[ \t]*charset[ \t]*=/i;
-/** Fast path: most headers skip `repair`. The gain shows in the `accepts` getter benchmark. */
+/** Fast path: most headers skip `repair`. */
 const MAY_NEED_REPAIR = /utf-?8|(?:^|,)[ \t]*\*(?!\/)/i;
 
 /** The media types that an `Accept` header asks for, best first. */

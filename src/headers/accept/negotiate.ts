@@ -66,8 +66,7 @@ export const CHARSETS: AcceptHeader = {
 /**
  * Answers an `accepts*` call.
  *
- * Fast path: the answer comes from the cache if the same header was negotiated with the same offers
- * before. The gain shows in the `accepts` getter benchmark.
+ * Fast path: a header that is in the cache with the same offers is not negotiated again.
  */
 export function negotiate(
   acceptHeader: AcceptHeader,

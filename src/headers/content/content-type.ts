@@ -43,11 +43,10 @@ export function parseContentType(sent: string): ContentType | undefined {
 /**
  * Returns the media type and the charset in lower case. Each is `''` if it is missing.
  *
- * Fast path: the result is cached. The gain shows in the `type` getter benchmark.
+ * Fast path: a header that is in the cache is not parsed again.
  */
 export function readBodyType(header: string, cache: boolean): BodyType {
-  // Fast path: a multipart header has a unique boundary, so it would never be found in the cache.
-  // The gain shows in the `type` getter benchmark.
+  // Fast path: a multipart header skips the cache, because its boundary is unique.
   if (!cache || header.startsWith('multipart/')) return parseBodyType(header);
   const cached = bodyTypes.get(header);
   if (cached) return cached;
@@ -86,8 +85,7 @@ export function mergeDuplicates(header: string): string {
 function parseBodyType(sent: string): BodyType {
   const header = mergeDuplicates(sent);
   const type = parseMediaType(header);
-  // Fast path: the parameters are parsed only if the header mentions a charset. The gain shows in
-  // the `type` getter benchmark.
+  // Fast path: the parameters are parsed only if the header mentions a charset.
   const charset = type && CHARSET.test(header) ? parseParameters(header).charset : undefined;
   return { type, charset: charset?.toLowerCase() ?? '' };
 }

@@ -13,7 +13,7 @@ const NOT_A_BYTE = /[^\0-\xff]/;
 
 /** Reads a header's raw bytes as UTF-8 where they are valid UTF-8, else as Latin-1. */
 export function decodeRaw(value: string): string {
-  // Fast path: ASCII needs no decoding. The gain shows in the `attachment` getter benchmark.
+  // Fast path: ASCII needs no decoding.
   if (!NOT_ASCII.test(value)) return value;
   // Node reads each byte as one character, so a character above 0xFF means that middleware has
   // assigned text that is already decoded.
@@ -27,8 +27,7 @@ export function decodeRaw(value: string): string {
  * bytes become U+FFFD and a stray percent sign is kept.
  */
 export function decodeExtended(value: string, strict: boolean): string | undefined {
-  // Fast path: `decodeURIComponent` is much faster than a `TextDecoder`. The gain shows in the
-  // `attachment` getter benchmark.
+  // Fast path: well-formed UTF-8 needs no `TextDecoder`.
   if (PLAIN_UTF8.test(value)) {
     try {
       return dropBom(decodeURIComponent(value.slice("UTF-8''".length)));

@@ -27,7 +27,7 @@ const DEVICE = /^(?:con|prn|aux|nul|conin\$|conout\$|(?:com|lpt)[\d¹²³]) *(?:
 
 /** Makes a client's filename safe to join to a folder on Linux, macOS and Windows. */
 export function safeFilename(path: string): string | undefined {
-  // Fast path: most names need no change. The gain shows in the `attachment` getter benchmark.
+  // Fast path: most names are already safe, and skip the steps below.
   if (ALREADY_SAFE.test(path) && !DEVICE.test(path)) return path;
   const segment = path.slice(Math.max(path.lastIndexOf('/'), path.lastIndexOf('\\')) + 1);
   const visible = trim(segment.replace(INVISIBLE, '').replace(RESERVED, '_'));

@@ -19,8 +19,7 @@ const PORT = /:(?:\d{1,5}|_[\w.-]+)$/;
  * Returns the 32 bits of a dotted-decimal address, or -1 for any other text, including octal, hex
  * and short forms.
  *
- * Fast path: the loop is written by hand so that it allocates nothing. The gain shows in the `ip`
- * getter benchmark.
+ * Fast path: the loop reads the digits in place, without splitting the text.
  */
 export function parseIPv4(text: string): number {
   let bits = 0;
@@ -55,11 +54,11 @@ function canonicalIPv6(text: string): string {
  * IPv4-mapped address is returned as IPv4.
  */
 export function canonicalAddress(text: string): string {
-  // Fast path: a dual-stack server sees every IPv4 peer with this prefix, which is too common to
-  // leave to the general parser below. The gain shows in the `ip` getter benchmark.
+  // Fast path: an IPv4 address with this prefix skips the IPv6 parser. A dual-stack server sees
+  // every IPv4 peer in that form.
   const unmapped = text.startsWith(MAPPED_PREFIX) ? text.slice(MAPPED_PREFIX.length) : text;
   if (parseIPv4(unmapped) !== -1) return unmapped;
-  // Fast path: most addresses need no reformatting. The gain shows in the `ip` getter benchmark.
+  // Fast path: most addresses need no reformatting.
   if (CANONICAL.test(text)) return text;
 
   const address = canonicalIPv6(text);

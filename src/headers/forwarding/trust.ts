@@ -31,8 +31,7 @@ export function trustSubnets(subnets: Subnet[]): Trust {
   const trust: Trust = (address, _hop, unix) => {
     if (unix) return trustsUnix;
     const bits = parseIPv4(address);
-    // Fast path: IPv4 addresses are compared as integers, without creating ipaddr.js objects. The
-    // gain shows in the `ip` getter benchmark.
+    // Fast path: IPv4 addresses are compared as integers, without creating ipaddr.js objects.
     if (bits !== -1) return ipv4.some((subnet) => ((bits ^ subnet.bits) & subnet.mask) === 0);
     if (address === '' || ipv6.length === 0) return false;
     const parsed = IPv6.parse(address);
