@@ -1,4 +1,4 @@
-import { indexBefore, isToken, skipSpace, trimSpace } from './syntax';
+import { isToken, skipSpace, trimSpace } from './syntax';
 
 export interface Parameter {
   /** In lower case. */
@@ -13,16 +13,9 @@ export interface Parameter {
 const QUOTED = /"((?:[^"\\]|\\.)*)"(?=[ \t]*(?:[;,]|$))/y;
 const QUOTED_PAIR = /\\(.)/g;
 
-/**
- * The prototype of parameter records, so that they inherit no names such as `constructor`.
- *
- * Fast path: V8 would store a record made by `Object.create(null)` as a slow dictionary. The
- * gain shows in the `attachment` getter benchmark.
- */
-const EMPTY_PROTOTYPE = Object.freeze(Object.create(null) as object);
-
+/** Creates a record that inherits no names such as `constructor`. */
 export function createRecord(): Record<string, string> {
-  return Object.create(EMPTY_PROTOTYPE) as Record<string, string>;
+  return Object.create(null) as Record<string, string>;
 }
 
 /** Returns a header's parameters by name. If a name repeats, its first well-formed value wins. */
@@ -43,9 +36,7 @@ export function listParameters(header: string, quotedPair: RegExp): Parameter[] 
 
   let equals = header.indexOf('=');
   while (equals !== -1) {
-    const name = trimSpace(
-      header.slice(indexBefore(header, ';', equals) + 1, equals),
-    ).toLowerCase();
+    const name = trimSpace(header.slice(header.lastIndexOf(';', equals) + 1, equals)).toLowerCase();
     const start = skipSpace(header, equals + 1);
     const quoted = quotedAt(header, start);
     const end = semicolonFrom(header, quoted === undefined ? start : QUOTED.lastIndex);

@@ -20,19 +20,6 @@ export function skipSpace(text: string, index: number): number {
   return index;
 }
 
-/**
- * Returns the index of the last `char` before `end`, or -1.
- *
- * Fast path: this loop is faster than `lastIndexOf`, for which V8 has to leave compiled code. The
- * gain shows in the `ip` getter benchmark.
- */
-export function indexBefore(text: string, char: string, end: number): number {
-  const code = char.charCodeAt(0);
-  let index = end - 1;
-  while (index >= 0 && text.charCodeAt(index) !== code) index--;
-  return index;
-}
-
 /** What a header holds before its parameters. */
 export function leadingValue(header: string): string {
   const end = header.indexOf(';');

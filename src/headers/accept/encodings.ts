@@ -10,10 +10,6 @@ interface OrderedNegotiator {
 
 /** RFC 9110 §8.4.1.1 and §8.4.1.3: `x-compress` and `x-gzip` mean `compress` and `gzip`. */
 const LEGACY_NAME = /(^|,)([ \t]*)x-(gzip|compress)(?=[ \t]*(?:[;,]|$))/gi;
-/**
- * Fast path: most headers need no replacement. The gain shows in the `accepts` getter benchmark.
- */
-const MAY_HAVE_LEGACY_NAME = /x-/i;
 
 /** The encodings that an `Accept-Encoding` header asks for, best first. */
 export function listEncodings(header = '', order: Order): string[] {
@@ -35,7 +31,5 @@ function negotiate(header: string, offers: string[] | undefined, order: Order): 
 }
 
 function dropLegacyPrefix(encodings: string): string {
-  return MAY_HAVE_LEGACY_NAME.test(encodings)
-    ? encodings.replace(LEGACY_NAME, '$1$2$3')
-    : encodings;
+  return encodings.replace(LEGACY_NAME, '$1$2$3');
 }

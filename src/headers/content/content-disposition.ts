@@ -63,9 +63,7 @@ function decode(list: Parameter[]): Record<string, string> {
   }
   // Go backwards, so that if a name repeats, its first value is written last and wins.
   for (const { name, value } of extended.reverse()) {
-    // Fast path: V8 looks up a property faster by a constant than by a new string. The gain shows
-    // in the `attachment` getter benchmark.
-    const plainName = name === 'filename*' ? 'filename' : name.slice(0, -1);
+    const plainName = name.slice(0, -1);
     // A malformed `filename*` is decoded leniently only if there is no `filename` to fall back on.
     const text = decodeExtended(value, Boolean(parameters[plainName]));
     if (text) parameters[plainName] = text;

@@ -1,6 +1,6 @@
 import { entryAddress, addressBeforePort } from './ip';
 import { parseParameters } from '../parameters';
-import { indexBefore, trimSpace } from '../syntax';
+import { trimSpace } from '../syntax';
 import type { Trust } from './trust';
 
 /**
@@ -17,7 +17,7 @@ export interface Format {
 }
 
 export const PLAIN: Format = {
-  commaBefore: (header, end) => indexBefore(header, ',', end),
+  commaBefore: (header, end) => header.lastIndexOf(',', end - 1),
   node: (entry) => entry,
   address: entryAddress,
 };
