@@ -21,6 +21,9 @@ const NODE_FLAGS = [
   '--min-semi-space-size=16',
   '--hash-seed=1',
   '--random-seed=1',
+  // V8 takes a slow process for an idle one, and starts a full collection from a timer. On a busy
+  // machine, that can double the count.
+  '--no-memory-reducer',
 ];
 
 const APP_NAMES = ['state', 'typical'];
