@@ -1,5 +1,5 @@
 import type Koa from 'koa';
-import type { AnyKoa } from './app-types';
+import type { AnyKoa, KoaLike } from './app-types';
 import { warnIfExtendedByOlderCopy } from './compat/older-settings';
 import { captureArrivalContext } from './context/other-libraries';
 import { findRecord } from './context/find-record';
@@ -10,7 +10,8 @@ import { handleAgain } from './exchange/handle-again';
 import { type ComposedMiddleware, MiddlewarePromise } from './exchange/middleware-promise';
 import { patchBodySetter, startExchange } from './exchange/patch-http';
 import { guardAppListeners } from './listeners/app-listeners';
-import { addMembers, isDefinedByApp } from './members';
+import { addMembers } from './members';
+import { createOptionChecker } from './option-warnings';
 import { applyOptions, DEFAULTS, type ExtendOptions } from './options';
 import { sendRequestId } from './request/id';
 import { peerOf } from './request/peer';
@@ -31,22 +32,28 @@ interface KoaInternals extends Koa {
  * @example
  * const app = extend(new Koa({ proxy: true }), { trustProxy: 'loopback' });
  */
+export function extend<App extends KoaLike, Ctx extends object = Koa.Context>(
+  app: App,
+  options?: ExtendOptions<Ctx>,
+): App;
+// `Parameters` and `ReturnType` read the last signature, and must give a complete Koa app.
 export function extend<App extends AnyKoa, Ctx extends object = Koa.Context>(
   app: App,
-  options: ExtendOptions<Ctx> = {},
-): App {
+  options?: ExtendOptions<Ctx>,
+): App;
+export function extend(app: KoaLike, options: ExtendOptions = {}): KoaLike {
   expectApp('extend()', app);
-  const koa = app as AnyKoa as KoaInternals;
+  const koa = app as KoaInternals;
   const { request } = koa;
 
   guardAppListeners(koa);
-  if (isExtended(app)) {
+  if (isExtended(koa)) {
     warnIfExtendedByOlderCopy(request[SETTINGS]);
-    request[SETTINGS] = applyOptions(request[SETTINGS], options as ExtendOptions);
+    request[SETTINGS] = applyOptions(request[SETTINGS], options);
     return app;
   }
 
-  request[SETTINGS] = applyOptions(DEFAULTS, options as ExtendOptions);
+  request[SETTINGS] = applyOptions(DEFAULTS, options);
   addMembers(request, koa.context);
   patchBodySetter(koa.response);
   wrapHandleRequest(koa);
@@ -60,15 +67,13 @@ export function isExtended(app: AnyKoa): boolean {
 /** Koa looks up `handleRequest` for each request, so this also works after `app.listen()`. */
 function wrapHandleRequest(app: KoaInternals): void {
   const { handleRequest } = app;
-  let hasCheckedTrustProxy = false;
+  const checkOptions = createOptionChecker(app);
 
   app.handleRequest = function (ctx, middleware) {
-    const { trust, idResponseHeader, endTimeout } = app.request[SETTINGS];
-    // Check this at the first request, because an app may change its settings after `extend`.
-    if (trust && !hasCheckedTrustProxy) {
-      hasCheckedTrustProxy = true;
-      warnIfTrustProxyHasNoEffect(app);
-    }
+    const settings = app.request[SETTINGS];
+    const { idResponseHeader, endTimeout } = settings;
+    // `extend` cannot check this, because an app may change its getters and `proxy` afterwards.
+    checkOptions(settings);
 
     // A `ctx` that only inherits from another `ctx` finds that record too, but is a new request.
     const existing = findRecord(ctx);
@@ -88,18 +93,4 @@ function wrapHandleRequest(app: KoaInternals): void {
     };
     return applyInRequest(record, handleRequest, this, [ctx, observedMiddleware]);
   };
-}
-
-function warnIfTrustProxyHasNoEffect(app: KoaInternals): void {
-  if (!app.proxy) {
-    process.emitWarning(
-      'koa-ambient: trustProxy is set but app.proxy is off, so all forwarding headers are ignored. ' +
-        'Use new Koa({ proxy: true }).',
-    );
-  } else if (isDefinedByApp(app.request, 'ip') || isDefinedByApp(app.context, 'ip')) {
-    process.emitWarning(
-      'koa-ambient: trustProxy is set but the app has its own ip getter, which is left in place. ' +
-        "Remove that getter, or name your proxies in your framework's own settings.",
-    );
-  }
 }

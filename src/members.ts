@@ -7,7 +7,8 @@ import { xhrAndRangeMembers } from './request/xhr-and-range';
 import { idMembers } from './request/id';
 import { lifetimeMembers } from './request/lifetime';
 import { originMembers } from './request/origin';
-import { KOA_REQUEST } from './request/settings';
+import { seenFrom } from './request/owner';
+import { KOA_REQUEST, SETTINGS } from './request/settings';
 
 const MEMBERS = [
   acceptMembers,
@@ -24,6 +25,8 @@ const MEMBERS = [
  * it has itself. It forwards `ip` too, but only for reading.
  */
 const CONTEXT_PROPERTIES = ['ip', 'xhr', 'requestId', 'startedAt', 'signal'];
+
+type RequestMembers = Request & Record<PropertyKey, unknown>;
 
 const ourGetters = new WeakSet<object>();
 
@@ -71,21 +74,31 @@ function plainSetter(name: string): (this: object, value: unknown) => void {
   };
 }
 
-function delegateToRequest(
-  name: string,
-): PropertyDescriptor & ThisType<{ request?: Record<string, unknown> }> {
+function delegateToRequest(name: string): PropertyDescriptor & ThisType<Context> {
   return {
     get(): unknown {
-      return this.request?.[name];
+      const request = findRequest(this, name);
+      return request && seenFrom(this, request)[name];
     },
     set(value: unknown): void {
+      const request = findRequest(this, name);
       // If there is no request, `this` is `app.context`, and the app is defining its own member.
-      if (this.request) this.request[name] = value;
+      if (request) request[name] = value;
       else plainSetter(name).call(this, value);
     },
   };
 }
 
 function range(this: Context, ...args: Parameters<Request['range']>): ReturnType<Request['range']> {
-  return this.request.range(...args);
+  return findRequest(this, 'range')!.range(...args);
+}
+
+/**
+ * Returns the request that has the member `name`. If a library has replaced `ctx.request` with an
+ * unrelated object, such as a Fetch `Request`, the response still refers to Koa's request.
+ */
+function findRequest(ctx: Context, name: string): RequestMembers | undefined {
+  const request = ctx.request as RequestMembers | undefined;
+  if (request && (request[SETTINGS] || Object.hasOwn(request, name))) return request;
+  return (ctx.response?.request as RequestMembers | undefined) ?? request;
 }

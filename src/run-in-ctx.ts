@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import Koa from 'koa';
-import type { AnyKoa, AppCtx } from './app-types';
+import type { AnyKoa, AppCtx, KoaLike } from './app-types';
 import { blankRequest, createJobContext, runJob } from './lifetime/job';
 import { expectApp, expectFunction, expectObject, expectOptions, invalid } from './errors';
 import { extend, isExtended } from './extend';
@@ -16,7 +16,7 @@ type OwnState<App> =
   App extends Koa<infer State, any> ? (unknown extends State ? never : Partial<State>) : never;
 
 /** The first argument of `runInCtx`. It describes the `ctx` of the job. */
-export interface CtxInit<App extends AnyKoa = AnyKoa> {
+export interface CtxInit<App extends KoaLike = AnyKoa> {
   /**
    * The app whose settings, `app.context` and `error` event the job uses. Default: a new, empty
    * app.
@@ -51,7 +51,7 @@ let emptyApp: Koa | undefined;
  * @example
  * await runInCtx({ state: { user: 'janitor' } }, deleteExpired);
  */
-export async function runInCtx<T, App extends AnyKoa = AnyKoa>(
+export async function runInCtx<T, App extends KoaLike = AnyKoa>(
   init: CtxInit<App>,
   fn: (ctx: AppCtx<App>) => T,
 ): Promise<Awaited<T>> {
@@ -60,8 +60,8 @@ export async function runInCtx<T, App extends AnyKoa = AnyKoa>(
   return await runJob(createContext(init), fn as (ctx: Koa.Context) => T, init.signal);
 }
 
-function createContext(init: CtxInit): Koa.Context {
-  const app = init.app ?? defaultApp();
+function createContext(init: CtxInit<KoaLike>): Koa.Context {
+  const app = (init.app as AnyKoa | undefined) ?? defaultApp();
   guardAppListeners(app);
   const ctx = createJobContext(app, createRequest(init));
   // Extending the app would also affect its HTTP requests, so add the getters to this `ctx` only.
@@ -69,7 +69,9 @@ function createContext(init: CtxInit): Koa.Context {
     Object.assign(ctx.request, { [SETTINGS]: DEFAULTS });
     addMembers(ctx.request, ctx);
   }
-  ctx.state = { ...init.state };
+  // A framework may define `state` as a getter with no setter.
+  const isAssigned = Reflect.set(ctx, 'state', { ...init.state });
+  if (!isAssigned) Object.assign(ctx.state, init.state);
   if (init.requestId !== undefined) ctx.requestId = init.requestId;
   if (init.signal !== undefined) ctx.signal = init.signal;
   return ctx;
@@ -80,7 +82,7 @@ function defaultApp(): Koa {
   return emptyApp;
 }
 
-function createRequest({ req, headers }: CtxInit): IncomingMessage {
+function createRequest({ req, headers }: CtxInit<KoaLike>): IncomingMessage {
   // Store the socket's address now. It can no longer be read once the socket has closed.
   if (req) peerOf(req);
   if (!headers) return req ?? blankRequest();
@@ -91,7 +93,7 @@ function createRequest({ req, headers }: CtxInit): IncomingMessage {
   return Object.create(req, { headers: { value: merged, writable: true } }) as typeof req;
 }
 
-function checkInit(init: CtxInit): void {
+function checkInit(init: CtxInit<KoaLike>): void {
   expectOptions(CALLER, 'init', init, ['app', 'state', 'requestId', 'headers', 'req', 'signal']);
   const { app, requestId } = init;
   if (app !== undefined) expectApp(CALLER, app);

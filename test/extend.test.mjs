@@ -157,6 +157,35 @@ describe('extend()', () => {
     expect(warnings[0]).to.include('its own ip getter');
   });
 
+  for (const [options, getter] of [
+    [{ hostHeader: false }, 'host'],
+    [{ protocolHeader: 'X-Scheme' }, 'protocol'],
+    [{ trustProxy: 'loopback' }, 'host'],
+    [{ trustProxy: 'loopback' }, 'protocol'],
+    [{ trustProxy: 'loopback' }, 'ips'],
+    [{ vary: true }, 'accept'],
+    [{ preferredEncodings: ['br'] }, 'accept'],
+  ]) {
+    const [option] = Object.keys(options);
+    it(`warns once of ${option} on an app that has its own ${getter} getter`, async () => {
+      const warnings = collectWarnings();
+      await send(await serve(createApp({ proxy: true }, options)));
+      for (const target of ['request', 'context']) {
+        const app = new Koa({ proxy: true });
+        Object.defineProperty(app[target], getter, { get: () => 'own' });
+        const server = await serve(extend(app));
+        await send(server);
+        expect(warnings).to.eql([]);
+        for (let count = 0; count < 2; count++) {
+          extend(app, options);
+          await send(server);
+        }
+        expect(warnings).to.have.length(1);
+        expect(warnings.pop()).to.include(`${option} is set but the app has its own ${getter} `);
+      }
+    });
+  }
+
   for (const [options, message] of [
     [null, /options cannot be null\. Pass an object/],
     [{ trustproxy: 'loopback' }, /unknown option trustproxy \('loopback'\).*trustProxy/],

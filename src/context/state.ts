@@ -1,5 +1,6 @@
-import type { DefaultState } from 'koa';
+import type { Context, DefaultState } from 'koa';
 import { expectFunction, expectObject } from '../errors';
+import { findProperty } from '../find-property';
 import { requireScope } from './current-ctx';
 import type { RequestRecord } from '../record/request-record';
 import { deriveScope } from './scope';
@@ -47,11 +48,25 @@ export function currentBranch(record: RequestRecord): StateBranch {
   return record.rootBranch;
 }
 
-/** Until a request first needs a branch, `ctx.state` stays the plain property that Koa made. */
+/** Until a request first needs a branch, `ctx.state` stays the property that Koa made. */
 function installStateAccessor(record: RequestRecord): StateBranch {
   const { ctx } = record;
-  const rootBranch = { state: ctx.state };
+  const rootBranch = createRootBranch(ctx);
   ctx[STATE_RECORD] = record;
   Object.defineProperty(ctx, 'state', STATE_ACCESSOR);
   return rootBranch;
+}
+
+/**
+ * A framework may define `state` as an accessor. In Egg, it is an alias of `ctx.locals`. The root
+ * branch then reads and writes through that accessor.
+ */
+function createRootBranch(ctx: Context): StateBranch {
+  // Do not search the prototypes of `ctx`. A sub-request would find our accessor on its parent.
+  const holder = Object.hasOwn(ctx, 'state') ? ctx : ctx.app.context;
+  const property = 'state' in holder ? findProperty(holder, 'state') : {};
+  const { get, set } = property as { get?: () => State; set?: (state: State) => void };
+  if (!get || property.get === STATE_ACCESSOR.get) return { state: ctx.state };
+  const accessor = { get: get.bind(ctx), set: set?.bind(ctx) };
+  return Object.defineProperty({} as StateBranch, 'state', accessor);
 }

@@ -1,4 +1,4 @@
-import type { AnyKoa } from '../app-types';
+import type { AnyKoa, KoaLike } from '../app-types';
 import { busyCounterOf } from '../record/busy-counter';
 import type { RequestRecord } from '../record/request-record';
 import { currentScope } from '../context/storage';
@@ -6,9 +6,9 @@ import { expectApp, expectOptions, invalid } from '../errors';
 import { nextTurn } from './next-turn';
 
 /** The options of `drain`. */
-export interface DrainOptions {
+export interface DrainOptions<App extends KoaLike = AnyKoa> {
   /** Waits only for the requests and jobs of this app. Default: those of the whole process. */
-  app?: AnyKoa | undefined;
+  app?: App | undefined;
   /** When this signal is aborted, `drain` stops waiting and rejects with the signal's reason. */
   signal?: AbortSignal | undefined;
 }
@@ -30,7 +30,7 @@ const drainingRequests: RequestRecord[] = [];
  * await drain({ signal: AbortSignal.timeout(10_000) });
  * await pool.end();
  */
-export async function drain(options: DrainOptions = {}): Promise<void> {
+export async function drain(options: DrainOptions<KoaLike> = {}): Promise<void> {
   checkOptions(options);
   const { app, signal } = options;
   const counter = busyCounterOf(app);
@@ -67,14 +67,14 @@ export async function drain(options: DrainOptions = {}): Promise<void> {
   }
 }
 
-function countBusyDrainingRequests(app: AnyKoa | undefined): number {
+function countBusyDrainingRequests(app: KoaLike | undefined): number {
   const busy = drainingRequests.filter(
     (record) => record.tracker.busy && (!app || record.ctx.app === app),
   );
   return new Set(busy).size;
 }
 
-function checkOptions(options: DrainOptions): void {
+function checkOptions(options: DrainOptions<KoaLike>): void {
   expectOptions(CALLER, 'options', options, ['app', 'signal']);
   const { app, signal } = options;
   if (app !== undefined) expectApp(CALLER, app);

@@ -57,7 +57,8 @@ class Accept {
   ): Answer {
     const request = this.#request;
     const settings = request[SETTINGS];
-    if (settings.vary) request.response.vary(varyName);
+    // The `ctx` of a WebSocket may have no `res`.
+    if (settings.vary && request.response.res) request.response.vary(varyName);
     const offers = Array.isArray(args[0]) ? args[0] : args[0] ? args : [];
     return negotiate(
       acceptHeader,
@@ -81,15 +82,20 @@ for (const [alias, name] of Object.entries(ALIASES)) {
   Reflect.set(Accept.prototype, alias, Reflect.get(Accept.prototype, name));
 }
 
+const ASSIGNED_ACCEPT = Symbol('assignedAccept');
 const ACCEPT = Symbol('accept');
 
-export const acceptMembers: ThisType<ExtendedRequest & { [ACCEPT]?: object }> = {
+type RequestWithAccept = ExtendedRequest & { [ASSIGNED_ACCEPT]?: object; [ACCEPT]: Accept };
+
+export const acceptMembers: ThisType<RequestWithAccept> = {
   get accept(): object {
-    this[ACCEPT] ||= new Accept(this);
+    if (this[ASSIGNED_ACCEPT]) return this[ASSIGNED_ACCEPT];
+    // An inherited `Accept` would read the headers of the request that this one was derived from.
+    if (!Object.hasOwn(this, ACCEPT)) this[ACCEPT] = new Accept(this);
     return this[ACCEPT];
   },
 
   set accept(accept: object) {
-    this[ACCEPT] = accept;
+    this[ASSIGNED_ACCEPT] = accept;
   },
 };

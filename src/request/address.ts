@@ -1,10 +1,11 @@
 import { forwardedHops } from './hops';
+import { cacheOf } from './owner';
 import { peerOf } from './peer';
 import type { ExtendedRequest } from './settings';
 
-const IP = Symbol('ip');
+const ASSIGNED_IP = Symbol('assignedIp');
 
-export const addressMembers: ThisType<ExtendedRequest & { [IP]?: string }> = {
+export const addressMembers: ThisType<ExtendedRequest & { [ASSIGNED_IP]?: string }> = {
   get peer(): string {
     return peerOf(this.req).address;
   },
@@ -19,11 +20,21 @@ export const addressMembers: ThisType<ExtendedRequest & { [IP]?: string }> = {
   },
 
   get ip(): string {
-    this[IP] ||= this.ips[0] ?? peerOf(this.req).address;
-    return this[IP];
+    if (this[ASSIGNED_IP]) return this[ASSIGNED_IP];
+    // A derived object with a `req` of its own must not decide the address of the real request.
+    if (this.response && this.req !== this.response.request.req) return clientAddress(this);
+    const cache = cacheOf(this);
+    cache.ip ||= clientAddress(this);
+    return cache.ip;
   },
 
   set ip(ip: string) {
-    this[IP] = ip;
+    this[ASSIGNED_IP] = ip;
+    // As in Koa, assigning an empty value makes the next read compute the address again.
+    if (!ip) cacheOf(this).ip = undefined;
   },
 };
+
+function clientAddress(request: ExtendedRequest): string {
+  return request.ips[0] ?? peerOf(request.req).address;
+}

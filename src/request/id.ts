@@ -5,24 +5,23 @@ import { runInArrivalContext } from '../context/other-libraries';
 import { findRecord } from '../context/find-record';
 import { isCurrentRequest } from '../context/storage';
 import { emitAppError } from '../lifetime/report-error';
+import { cacheOf } from './owner';
 import { type ExtendedRequest, readHeader, SETTINGS } from './settings';
 
 /** An id made of these characters cannot break out of a log line, a quoted field or a header. */
 const SAFE_ID = /^[\w.:=+/@;|-]{1,200}$/;
 const PRINTABLE = /^[ -~]+$/;
-const GENERATED_ID = Symbol('generatedId');
-
-type RequestWithId = ExtendedRequest & { [GENERATED_ID]?: string };
 
 /** `members.ts` adds a setter, so an app can also assign `requestId`. */
-export const idMembers: ThisType<RequestWithId> = {
+export const idMembers: ThisType<ExtendedRequest> = {
   get requestId(): string {
     const { idHeaders } = this[SETTINGS];
     for (const name of idHeaders) {
       const id = readHeader(this, name);
       if (id && SAFE_ID.test(id)) return id;
     }
-    if (this[GENERATED_ID] !== undefined) return this[GENERATED_ID];
+    const { generatedId } = cacheOf(this);
+    if (generatedId !== undefined) return generatedId;
     // The user's `generate` function may read the async context, for example for a trace id. If
     // another request is reading this id, switch to the context that this request arrived with.
     const record = findRecord(this.ctx);
@@ -31,15 +30,16 @@ export const idMembers: ThisType<RequestWithId> = {
   },
 };
 
-function generateId(request: RequestWithId): string {
+function generateId(request: ExtendedRequest): string {
+  const cache = cacheOf(request);
   try {
-    request[GENERATED_ID] = request[SETTINGS].generateId(request.ctx);
+    cache.generatedId = request[SETTINGS].generateId(request.ctx);
   } catch (error) {
     // The id is read inside Koa's error handler too, where a throw would crash the process.
-    request[GENERATED_ID] = randomUUID();
+    cache.generatedId = randomUUID();
     void emitAppError(request.ctx, error);
   }
-  return request[GENERATED_ID];
+  return cache.generatedId;
 }
 
 /**
@@ -52,8 +52,10 @@ export function sendRequestId(ctx: Context, field: string): void {
   if (!res.writeHead) return;
   const writeHead = res.writeHead.bind(res) as (...args: unknown[]) => ServerResponse;
   res.writeHead = (...args: unknown[]) => {
+    // A sub-request that shares the response of its parent sends the id of that parent.
+    const { requestId } = ctx.response.ctx ?? ctx;
     // The app may have assigned any value to `ctx.requestId`, and an invalid header would throw.
-    const id = String(ctx.requestId ?? '');
+    const id = String(requestId ?? '');
     if (res.headersSent || res.hasHeader(field) || !PRINTABLE.test(id)) return writeHead(...args);
 
     // If `writeHead` was given headers, add the id to those. Calling `setHeader` first would change

@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
+import Koa from 'koa';
 import { currentCtx, detach, pushState, runInCtx, withState } from 'koa-ambient';
-import { during } from '../support/http.mjs';
+import { createApp, during, send, serve } from '../support/http.mjs';
 
 const pop = (pushed) => pushed[Symbol.dispose]();
 
@@ -116,4 +117,65 @@ describe('pushState()', () => {
       pushState(JSON.parse('{"__proto__":{"admin":true}}'));
       expect(ctx.state.admin).to.equal(undefined);
     }));
+});
+
+describe("a framework's own state accessor", () => {
+  /** As in Egg, `state` is an alias of `locals`, and an assignment is merged at the next read. */
+  const LOCALS = Object.getOwnPropertyDescriptors({
+    get locals() {
+      this.merged = Object.assign(this.merged ?? {}, ...(this.assigned?.splice(0) ?? []));
+      return this.merged;
+    },
+    set locals(values) {
+      this.assigned = [...(this.assigned ?? []), values];
+    },
+    get state() {
+      return this.locals;
+    },
+    set state(values) {
+      this.locals = values;
+    },
+  });
+
+  function checkAlias(ctx) {
+    ctx.state.a = 1;
+    const pushed = pushState({ pushed: true });
+    ctx.state = { b: 2 };
+    ctx.locals = { c: 3 };
+    const copy = withState({ d: 4 }, () => ctx.state);
+    expect(copy).to.eql({ a: 1, b: 2, c: 3, d: 4, pushed: true });
+    pop(pushed);
+    expect(ctx.state).to.equal(ctx.locals).and.eql({ a: 1, b: 2, c: 3 });
+  }
+
+  for (const [where, middleware] of Object.entries({
+    'a request': checkAlias,
+    'a job': (ctx) => runInCtx({ app: ctx.app }, checkAlias),
+    'a sub-request': (ctx) => {
+      withState({}, () => {});
+      return ctx.app.handleRequest(Object.create(ctx), async (sub) => checkAlias(sub));
+    },
+  })) {
+    it(`keeps working in ${where}`, async () => {
+      const app = createApp().use(middleware);
+      Object.defineProperties(app.context, LOCALS);
+      const { status } = await send(await serve(app));
+      expect([app.errors, status]).to.eql([[], 404]);
+    });
+  }
+
+  it('keeps working if middleware has defined it on ctx', () =>
+    during((ctx) => checkAlias(Object.defineProperties(ctx, LOCALS))));
+
+  it('may lack a setter', async () => {
+    class Framework extends Koa {
+      createContext(req, res) {
+        const state = {};
+        return Object.defineProperty(super.createContext(req, res), 'state', { get: () => state });
+      }
+    }
+    const job = (ctx) => [withState({ b: 2 }, () => ctx.state), ctx.state];
+    const states = await runInCtx({ app: new Framework(), state: { a: 1 } }, job);
+    expect(states).to.eql([{ a: 1, b: 2 }, { a: 1 }]);
+  });
 });

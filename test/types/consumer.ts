@@ -2,9 +2,11 @@
 import Router from '@koa/router';
 import Koa from 'koa';
 import {
+  type CtxInit,
   currentCtx,
   detach,
   drain,
+  type DrainOptions,
   extend,
   onEnd,
   perRequest,
@@ -140,6 +142,27 @@ class Subclass extends Koa<State, Context> {}
 is<Promise<Date>>()(runInCtx({ app: new Subclass() }, (ctx) => ctx.db));
 is<Promise<void>>()(drain({ app: typed, signal: AbortSignal.timeout(1) }));
 waitUntil(drain());
+
+// Egg 3 omits members of Koa's type. Egg 4 has classes of its own.
+declare const egg3: Omit<Koa, 'ctxStorage' | 'currentContext'> & { config: object };
+declare class Egg4 {
+  request: Record<string, unknown>;
+  context: Record<string, unknown>;
+  protected handleRequest(): void;
+  createContext(req: object, res: object): { service: Date };
+}
+declare const egg4: Egg4;
+is<typeof egg3>()(extend(egg3, { vary: true }));
+is<Egg4>()(extend(egg4));
+is<Promise<string>>()(runInCtx({ app: egg3, state: { a: 1 } }, (ctx) => ctx.requestId));
+is<Promise<Date>>()(runInCtx({ app: egg4 }, (ctx) => ctx.service));
+void [drain({ app: egg3 }), drain({ app: egg4 })];
+// @ts-expect-error no app
+void drain({ app: {} });
+
+// What version 0.4 let a program write.
+export const useOn = (app: ReturnType<typeof extend>) => app.use(() => {});
+export const emitOn = ({ app }: DrainOptions, init: CtxInit) => [app?.emit('a'), init.app?.keys];
 
 // What version 0.1 let a program write.
 runInCtx({ app: typed, state: { other: 1 } }, (ctx) => [ctx.other, ctx.state.other]);

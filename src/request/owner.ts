@@ -1,0 +1,41 @@
+// Other libraries derive objects from `ctx` and `ctx.request`, as koa-passport does, or replace
+// `ctx.request`, as GraphQL Yoga does. A value belongs to the request, whichever object is asked.
+import type { Context, Request } from 'koa';
+import { findRecord } from '../context/find-record';
+
+const CACHE = Symbol('cache');
+
+/** The values that are computed once for each request. */
+class RequestCache {
+  ip?: string;
+  generatedId?: string;
+  startedAt?: number;
+  signal?: AbortSignal;
+
+  constructor(readonly owner: object) {}
+}
+
+/** Returns the cache that `request` shares with every other object of the same request. */
+export function cacheOf(request: Request): RequestCache {
+  // A mock of a request may have no `ctx`.
+  const owner: { [CACHE]?: RequestCache } = request.ctx
+    ? ownerOf(request.ctx)
+    : (request as object);
+  // A sub-request inherits the cache of its parent, but needs its own.
+  if (owner[CACHE]?.owner !== owner) owner[CACHE] = new RequestCache(owner);
+  return owner[CACHE];
+}
+
+/**
+ * Returns `request` as `ctx` sees it. A sub-request made with `Object.create(ctx)` shares the
+ * `request` object of its parent, whose getters would answer for the parent.
+ */
+export function seenFrom<R extends Request>(ctx: Context, request: R): R {
+  if (!request.ctx || findRecord(request.ctx) === findRecord(ctx)) return request;
+  return Object.create(request, { ctx: { value: ctx } }) as R;
+}
+
+/** The `ctx` that `handleRequest` was given. Until that call, it is `ctx` itself. */
+function ownerOf(ctx: Context): Context {
+  return findRecord(ctx)?.ctx ?? ctx;
+}
