@@ -1,10 +1,10 @@
 import { once } from 'node:events';
 import type { AddressInfo } from 'node:net';
+import { stopOnSignal } from 'koa-ambient';
 import { app } from './app';
 import { createTables, pglite } from './database';
 import { expireDocuments } from './expire';
 import { log } from './log';
-import { stopOnSignal } from './shutdown';
 
 const HOUR_MS = 60 * 60 * 1000;
 

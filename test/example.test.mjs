@@ -1,5 +1,4 @@
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import net from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -7,7 +6,6 @@ import { expect } from 'chai';
 import { drain, runInCtx } from 'koa-ambient';
 import request from 'supertest';
 import { register } from 'tsx/cjs/api';
-import { BLOCKS } from './support/docs.mjs';
 import { START_TIMEOUT_MS, startExample } from './support/example.mjs';
 import { rejection, replace, serve, until } from './support/http.mjs';
 
@@ -70,11 +68,6 @@ describe('the example server', function () {
     const find = () => server.lines.find((line) => line.includes('id-1'));
     await until(find);
     expect(JSON.parse(find())).to.include({ requestId: 'id-1', user: 'a"b', status: 406 });
-  });
-
-  it('has an exact copy of the shutdown recipe', () => {
-    const { code } = BLOCKS.find(({ file }) => file === 'shutdown');
-    expect(readFileSync('example/shutdown.ts', 'utf8')).to.equal(code);
   });
 
   it('leads from / to the list', () => api.get('/').expect(302).expect('Location', '/documents'));

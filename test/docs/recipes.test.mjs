@@ -91,6 +91,33 @@ describe('the recipe', () => {
     expect(inside).to.include({ requestId: 'id', user: 'a"\n' });
   });
 
+  it('for winston names the right user after a burst, which a format does not', () => {
+    const script = `
+      import { runInCtx, tryCurrentCtx } from 'koa-ambient';
+      import winston from 'winston';
+      import { log } from './winston-log.js';
+      const addUser = winston.format((info) => ({ ...info, inFormat: tryCurrentCtx()?.state.user }));
+      log.format = winston.format.combine(addUser(), log.format);
+      // A transport that writes asynchronously, as one for a file or a service does.
+      log.add(new winston.Transport({ log: (_, done) => setImmediate(done) }));
+      for (const user of ['ann', 'bob']) {
+        runInCtx({ state: { user } }, () => {
+          for (let count = 0; count < 100; count++) log.info(user);
+        });
+      }
+      log.info('outside');`;
+    const output = run(process.execPath, ['--input-type=module', '-e', script], {
+      cwd: pasteBlocks(),
+    });
+    const lines = output.trim().split('\n').map(JSON.parse);
+    expect(lines.pop()).to.include({ message: 'outside' }).and.not.have.property('user');
+    expect(lines).to.have.length(200);
+    expect(lines.filter(({ message, user }) => user !== message)).to.eql([]);
+    expect(lines.some(({ message, inFormat }) => message === 'bob' && inFormat === 'ann')).to.equal(
+      true,
+    );
+  });
+
   it('for serverless resolves after the onEnd callbacks, also on an error, and outlasts stuck work', async () => {
     const { createHandler } = await recipe('handler');
     const [log, printed] = [[], collectConsoleErrors()];

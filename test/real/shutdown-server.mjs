@@ -1,11 +1,10 @@
-// A server that stops by the docs' recipe. It prints what it accepts and what it cleans up.
+// A server that stops with stopOnSignal. It prints what it accepts and what it cleans up.
 import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import Koa from 'koa';
-import { extend, onEnd, perRequest, waitUntil } from 'koa-ambient';
+import { extend, onEnd, perRequest, stopOnSignal, waitUntil } from 'koa-ambient';
 import pg from 'pg';
 
-const { stopOnSignal } = await import(process.argv[2]);
 const pool = new pg.Pool({ max: 4 });
 const connection = perRequest(() => pool.connect(), { dispose: (client) => client.release() });
 const write = async (id, what) =>

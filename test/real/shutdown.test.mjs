@@ -14,8 +14,7 @@ describe('a server that gets SIGTERM under mixed traffic', () => {
   it('exits by itself, with all its work written and every connection back', async () => {
     const { admin, env } = await startPostgres();
     await admin.query('create table writes (id int, what text)');
-    const args = ['test/real/shutdown-server.mjs', join(pasteBlocks(), 'shutdown.js')];
-    const server = startNode(args, { env });
+    const server = startNode(['test/real/shutdown-server.mjs'], { env });
     const [, port] = await server.line(/^port (\d+)/);
 
     let sent = 0;

@@ -1,4 +1,5 @@
 // Compiled, never run. Each @ts-expect-error is a wrong use that must not compile.
+import { createSecureServer } from 'node:http2';
 import Router from '@koa/router';
 import Koa from 'koa';
 import {
@@ -13,6 +14,8 @@ import {
   perTenant,
   pushState,
   runInCtx,
+  safeFilename,
+  stopOnSignal,
   transactional,
   tryCurrentCtx,
   waitUntil,
@@ -142,6 +145,14 @@ class Subclass extends Koa<State, Context> {}
 is<Promise<Date>>()(runInCtx({ app: new Subclass() }, (ctx) => ctx.db));
 is<Promise<void>>()(drain({ app: typed, signal: AbortSignal.timeout(1) }));
 waitUntil(drain());
+
+stopOnSignal(typed.listen(), async () => {});
+stopOnSignal(createSecureServer(), async () => {}, 1000);
+// @ts-expect-error an app is no server
+stopOnSignal(typed, async () => {});
+is<string | undefined>()(safeFilename(null));
+// @ts-expect-error a file is no name
+safeFilename({ originalname: 'a' });
 
 // Egg 3 omits members of Koa's type. Egg 4 has classes of its own.
 declare const egg3: Omit<Koa, 'ctxStorage' | 'currentContext'> & { config: object };

@@ -1,4 +1,4 @@
-// shutdown.ts
+// The recipe that users of version 0.4 pasted into their apps. Do not change it.
 import cluster from 'node:cluster';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Http2Session } from 'node:http2';

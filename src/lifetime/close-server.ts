@@ -1,0 +1,58 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Http2Session } from 'node:http2';
+import { Server, type Socket } from 'node:net';
+
+/** An HTTP/1 or HTTP/2 server, with or without TLS. */
+type HttpServer = Server & { closeIdleConnections?(): void };
+
+/**
+ * Starts to track the connections of `server`, and returns a function that closes the server. That
+ * function lets open responses finish, and destroys the connections that are left after `graceMs`.
+ */
+export function prepareToClose(server: HttpServer, graceMs: number): () => Promise<void> {
+  const sockets = new Set<Socket>();
+  const sessions = new Set<Http2Session>();
+  let openResponses = 0;
+  let isClosing = false;
+
+  server.on('connection', (socket: Socket) => keepWhileOpen(sockets, socket));
+  server.on('session', (session: Http2Session) => keepWhileOpen(sessions, session));
+  server.prependListener('request', (req: IncomingMessage, res: ServerResponse) => {
+    if (req.httpVersionMajor > 1) return;
+    if (isClosing) res.setHeader('Connection', 'close');
+    // A pipelined response emits no `close` if the client leaves before it has got the socket.
+    if (res.socket) countWhileOpen(res);
+    else res.once('socket', () => countWhileOpen(res));
+  });
+
+  function countWhileOpen(res: ServerResponse): void {
+    openResponses++;
+    res.on('close', () => {
+      openResponses--;
+      if (isClosing) closeIdleConnections();
+    });
+  }
+
+  function closeIdleConnections(): void {
+    // Node counts a connection as idle even while its last response is still being sent.
+    if (openResponses === 0) server.closeIdleConnections?.();
+  }
+
+  function destroySockets(): void {
+    for (const socket of sockets) socket.destroy();
+  }
+
+  return async function close() {
+    isClosing = true;
+    setTimeout(destroySockets, graceMs).unref();
+    for (const session of sessions) session.close();
+    closeIdleConnections();
+    // The HTTP server's own `close` would cut off the responses that are still being sent.
+    await new Promise((resolve) => Server.prototype.close.call(server, resolve));
+  };
+}
+
+function keepWhileOpen<T extends NodeJS.EventEmitter>(open: Set<T>, item: T): void {
+  open.add(item);
+  item.on('close', () => open.delete(item));
+}

@@ -1,0 +1,224 @@
+import { once } from 'node:events';
+import { readFileSync, writeFileSync } from 'node:fs';
+import http from 'node:http';
+import http2 from 'node:http2';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect } from 'chai';
+import Koa from 'koa';
+import { stopOnSignal } from 'koa-ambient';
+import { transpile, userProject } from '../support/docs.mjs';
+import { afterTest, connect, send } from '../support/http.mjs';
+import { startNode } from '../support/system.mjs';
+
+const LARGE = 20_000_000;
+
+describe('stopOnSignal()', () => {
+  async function start(handler, options) {
+    const { graceMs = 30_000, endTimeout, protocol = 'http', inCluster = false } = options;
+    const { from = 'koa-ambient', call = `stopOnSignal(server, closePools, ${graceMs})` } = options;
+    const script = `
+      import cluster from 'node:cluster';
+      import { createServer } from 'node:${protocol}';
+      import { setTimeout as sleep } from 'node:timers/promises';
+      import Koa from 'koa';
+      import { extend, onEnd, perRequest, waitUntil } from 'koa-ambient';
+      import { stopOnSignal } from '${from}';
+      if (${inCluster} && cluster.isPrimary) {
+        const worker = cluster.fork().on('exit', (code) => console.log('worker', code));
+        process.on('SIGTERM', () => worker.process.kill('SIGTERM'));
+      } else {
+        const app = extend(new Koa(), { endTimeout: ${endTimeout} }).use((ctx) => {
+          console.log('arrived');
+          return (${handler})(ctx);
+        });
+        const server = createServer({ keepAliveTimeout: 600_000 }, app.callback());
+        server.listen(0, '127.0.0.1', () => console.log(server.address().port));
+        const closePools = async () => console.log('pools');
+        ${call};
+      }`;
+    const folder = userProject();
+    const pasted = readFileSync('test/compat/pasted-shutdown.ts', 'utf8');
+    writeFileSync(join(folder, 'pasted.js'), transpile(pasted));
+    const file = join(folder, 'main.js');
+    writeFileSync(file, script);
+    const server = startNode([file]);
+    const [port] = await server.line(/^\d+$/);
+    return { ...server, port };
+  }
+
+  const agent = () => new http.Agent({ keepAlive: true });
+
+  /** Each starts a request on a connection that the client keeps, and gives the unread body. */
+  const clients = {
+    async http(port) {
+      return (await once(http.get({ host: '127.0.0.1', port, agent: agent() }), 'response'))[0];
+    },
+    async http2(port) {
+      const session = http2.connect(`http://127.0.0.1:${port}`).on('error', () => {});
+      afterTest(() => session.destroy());
+      const stream = session.request();
+      return once(stream, 'response').then(() => stream);
+    },
+  };
+
+  for (const [where, { inCluster, from }] of Object.entries({
+    'despite repeated signals': {},
+    'in a worker': { inCluster: true },
+    'as a copy pasted from version 0.4': { from: './pasted.js' },
+  })) {
+    it(`answers, cleans up and exits, ${where}`, async () => {
+      const handler = `async (ctx) => {
+        onEnd(() => sleep(50).then(() => console.log('onEnd')));
+        ctx.body = await sleep(300, 'whole');
+      }`;
+      const { child, exited, lines, line, port } = await start(handler, { inCluster, from });
+      const response = send(null, { port, agent: agent() });
+      await line(/arrived/);
+      for (const signal of inCluster ? ['SIGTERM'] : ['SIGINT', 'SIGINT', 'SIGTERM']) {
+        child.kill(signal);
+        await sleep(10);
+      }
+      expect([(await response).text, await exited]).to.eql(['whole', 0]);
+      expect(lines.slice(2)).to.eql(['onEnd', 'pools', ...(inCluster ? ['worker 0'] : [])]);
+    }).timeout(25_000);
+  }
+
+  for (const [protocol, open] of Object.entries(clients)) {
+    it(`gives a slow reader all, and waits for no idle connection, over ${protocol}`, async () => {
+      const handler = `(ctx) => {
+        ctx.body = Buffer.alloc(${LARGE});
+      }`;
+      const { child, exited, port } = await start(handler, { protocol });
+      await (await open(port)).toArray();
+      const body = await open(port);
+      child.kill('SIGTERM');
+      await sleep(200);
+      expect([Buffer.concat(await body.toArray()).length, await exited]).to.eql([LARGE, 0]);
+    }).timeout(25_000);
+
+    it(`cuts off a response that never ends, and still runs its onEnd callbacks, over ${protocol}`, async () => {
+      const handler = `(ctx) => {
+        ctx.respond = false;
+        ctx.res.write('open');
+        onEnd(({ aborted }) => console.log(aborted));
+      }`;
+      const { child, exited, lines, port } = await start(handler, { graceMs: 1000, protocol });
+      (await open(port)).on('error', () => {});
+      child.kill('SIGTERM');
+      expect([await exited, lines.slice(2)]).to.eql([0, ['true', 'pools']]);
+    });
+  }
+
+  it('cleans up after stuck background work, with the limits that the docs show', async () => {
+    const handler = `() => {
+      perRequest(() => 'connection', { dispose: () => console.log('dispose') }).get();
+      waitUntil(new Promise(() => {}));
+    }`;
+    const { child, exited, lines, port } = await start(handler, {
+      endTimeout: 5_000,
+      call: 'stopOnSignal(server, closePools)',
+    });
+    await send(null, { port });
+    child.kill('SIGTERM');
+    expect([await exited, lines.slice(2)]).to.eql([0, ['dispose', 'pools']]);
+  });
+
+  it('gives up on work that never ends', async () => {
+    const { child, exited, errors, port } = await start('() => waitUntil(sleep(3_600_000))', {
+      graceMs: 100,
+    });
+    await send(null, { port });
+    child.kill('SIGTERM');
+    expect([await exited, errors]).to.eql([1, ['Gave up on shutting down']]);
+  });
+
+  it('exits with code 1 if closePools fails', async () => {
+    const call = `stopOnSignal(server, () => Promise.reject('no pool'))`;
+    const { child, exited, errors } = await start('() => {}', { call });
+    child.kill('SIGTERM');
+    expect([await exited, errors]).to.eql([1, ['no pool']]);
+  });
+
+  for (const inCluster of [false, true]) {
+    it(`exits at once on a later signal${inCluster ? ', in a worker' : ''}`, async () => {
+      const handler = '() => waitUntil(sleep(3_600_000))';
+      const { child, errors, exited, lines, port } = await start(handler, { inCluster });
+      await send(null, { port });
+      const repeat = setInterval(() => child.kill('SIGTERM'), 100);
+      afterTest(() => clearInterval(repeat));
+      const code = await exited;
+      expect(errors).to.eql(['Stopped by a second signal']);
+      if (inCluster) expect(lines.slice(2)).to.eql(['worker 1']);
+      else expect([code, lines.slice(2)]).to.eql([1, []]);
+    });
+  }
+
+  it('ignores a duplicate signal that waited for a stalled event loop', async () => {
+    const call = `stopOnSignal(server, () => sleep(100).then(closePools));
+      process.once('SIGINT', () => setImmediate(() => {
+        process.kill(process.pid, 'SIGINT');
+        Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1100);
+      }))`;
+    const { child, exited, lines } = await start('() => {}', { call });
+    child.kill('SIGINT');
+    expect([await exited, lines.slice(1)]).to.eql([0, ['pools']]);
+  });
+
+  for (const inCluster of [false, true]) {
+    it(`closes two servers before their pools${inCluster ? ', in a worker' : ''}`, async () => {
+      // This response has nothing to clean up, so only its server waits for it.
+      const handler = `(ctx) => {
+        ctx.respond = false;
+        ctx.res.write('open');
+        process.once('SIGTERM', () => setTimeout(() => ctx.res.end(() => console.log('sent')), 300));
+      }`;
+      const call = `stopOnSignal(createServer(), closePools, 50);
+        stopOnSignal(createServer(), async () => console.log('other pools'), 50);
+        stopOnSignal(server, closePools, 30_000)`;
+      const { child, exited, lines, port } = await start(handler, { call, inCluster });
+      const body = await clients.http(port);
+      child.kill('SIGTERM');
+      expect([String(await body.toArray()), await exited]).to.eql(['open', 0]);
+      const expected = ['sent', 'pools', 'other pools', ...(inCluster ? ['worker 0'] : [])];
+      expect(lines.slice(2)).to.eql(expected);
+    });
+  }
+
+  it('closes idle connections after a client has left with pipelined requests', async () => {
+    const handler = `(ctx) => {
+      if (ctx.path === '/') return;
+      ctx.respond = false;
+      ctx.res.on('close', () => console.log('left'));
+      if (ctx.path === '/second') console.log('queued');
+    }`;
+    // The test would time out if the idle connection had to wait this long.
+    const { child, exited, line, port } = await start(handler, { graceMs: 600_000 });
+    const text = ['first', 'second'].map((path) => `GET /${path} HTTP/1.1\r\nHost: a\r\n\r\n`);
+    const client = connect({ address: () => ({ port }) }, text.join(''));
+    await line(/queued/);
+    client.destroy();
+    await line(/left/);
+    await send(null, { port, agent: agent() });
+    child.kill('SIGTERM');
+    expect(await exited).to.equal(0);
+  }).timeout(25_000);
+
+  it('throws a TypeError for an invalid argument, and then listens to no signal', () => {
+    const [server, closePools] = [http.createServer(), async () => {}];
+    const listeners = process.listeners('SIGTERM');
+    for (const [args, message] of [
+      [[new Koa(), closePools], /server cannot be [^]*app\.listen\(\)/],
+      [[undefined, closePools], /server cannot be undefined/],
+      [[server], /closePools cannot be undefined\. Pass a function/],
+      [[server, closePools()], /closePools cannot be Promise/],
+      ...[0, -1, NaN, Infinity, 2 ** 30, '5000', null, { graceMs: 1 }].map((graceMs) => [
+        [server, closePools, graceMs],
+        /graceMs cannot be .*Pass milliseconds/,
+      ]),
+    ]) {
+      expect(() => stopOnSignal(...args)).to.throw(TypeError, message);
+    }
+    expect(process.listeners('SIGTERM')).to.eql(listeners);
+  });
+});
