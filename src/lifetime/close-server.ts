@@ -47,9 +47,15 @@ export function prepareToClose(server: HttpServer, graceMs: number): () => Promi
     setTimeout(destroySockets, graceMs).unref();
     for (const session of sessions) session.close();
     closeIdleConnections();
-    // The HTTP server's own `close` would cut off the responses that are still being sent.
-    await new Promise((resolve) => Server.prototype.close.call(server, resolve));
+    await new Promise((resolve) => stopListening(server, resolve));
   };
+}
+
+function stopListening(server: HttpServer, onClosed: (error?: Error) => void): void {
+  // Node's HTTP server has a `close` of its own, which cuts off the responses that are still being
+  // sent. In Bun 1.3, an HTTP server is not a `net.Server`, so only its own `close` works.
+  const prototype: Server = server instanceof Server ? Server.prototype : server;
+  prototype.close.call(server, onClosed);
 }
 
 function keepWhileOpen<T extends NodeJS.EventEmitter>(open: Set<T>, item: T): void {

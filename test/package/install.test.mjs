@@ -66,6 +66,8 @@ describe('the package', () => {
         uploaded: ['work', 'released', 'ended'],
         errors: [],
       });
+      const shutdown = run(command, [...args, 'shutdown.mjs'], { cwd, env, timeout: 60_000 });
+      expect(shutdown.trim().split('\n')).to.have.members(['answered', 'pools']);
     });
   }
 
