@@ -3,6 +3,7 @@ import { posix } from 'node:path';
 import { expect } from 'chai';
 
 const LAYERS = [
+  'drivers',
   'compat',
   'request',
   'transaction',
@@ -37,6 +38,14 @@ describe('the imports in src', () => {
       const upward = targets.filter((it) => !isCompat(it) && layerOf(it) < layerOf(file));
       expect(upward, file).to.eql([]);
     }
+  });
+
+  it('never lead to drivers/ from outside it, so that the main entry loads no adapter', () => {
+    const isDriver = (file) => file.startsWith('drivers/');
+    const users = [...imports].filter(
+      ([file, targets]) => !isDriver(file) && targets.some(isDriver),
+    );
+    expect(users).to.eql([]);
   });
 
   it('go in no circle, not even of types', () => {
@@ -77,6 +86,6 @@ describe('the support for older copies of the package', () => {
   });
 
   it('marks each global symbol as frozen', () => {
-    expect(filesWith(/(?<!@frozenAcrossVersions\s*\*\/\n.*)Symbol\.for\(/)).to.eql([]);
+    expect(filesWith(/(?<!@frozenAcrossVersions\s*\*\/\n.*)Symbol\.for\('koa-ambient/)).to.eql([]);
   });
 });

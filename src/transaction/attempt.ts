@@ -13,6 +13,8 @@ interface OpenSavepoint {
   abort(reason: Error): void;
   /** Settles when the driver has released the savepoint, or has rolled back to it. */
   readonly settled: Promise<unknown>;
+  /** It is an ORM's own nested transaction, during which the ORM lets the parent be used. */
+  allowsParent?: boolean;
 }
 
 /**

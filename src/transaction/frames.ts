@@ -1,7 +1,9 @@
 // Stores in a scope which attempt the code runs in, separately for each database. Each entry is a
 // `TransactionFrame`. `databaseId` is a unique object that `transactional()` creates.
-import { deriveScope, type Scope } from '../context/scope';
+import { deriveScope, type Scope, type TransactionFrame } from '../context/scope';
+import { currentScope, type Started, startInScope } from '../context/storage';
 import type { Attempt } from './attempt';
+import type { DriverCall } from './driver-call';
 
 export function findAttempt(scope: Scope, databaseId: object): Attempt | undefined {
   let frame = scope.transaction;
@@ -22,4 +24,32 @@ export function scopeInAttempt(
 /** A copy of `scope` that is outside every transaction of this database. */
 export function scopeOutside(scope: Scope, databaseId: object): Scope {
   return scopeInAttempt(scope, databaseId, undefined);
+}
+
+/** Calls `fn` outside the database's transactions, in a scope where `currentDriverCall` is `call`. */
+export function startDriverCall<T>(call: DriverCall, fn: () => T): Started<T> {
+  const scope = currentScope()!;
+  const { transaction: outer, branch } = scope;
+  const frame = { database: call.database, attempt: undefined, outer, branch, driverCall: call };
+  return startInScope(deriveScope(scope, { transaction: frame }), fn);
+}
+
+/** The call of `begin` or `savepoint` that the code runs in. The user's callback is not in it. */
+export function currentDriverCall(): DriverCall | undefined {
+  let frame = currentFrame();
+  while (frame && !frame.driverCall) frame = frame.outer;
+  return frame?.driverCall;
+}
+
+/** The attempt that the code runs in, for each database that has a frame. */
+export function currentAttempts(): Map<object, Attempt | undefined> {
+  const attempts = new Map<object, Attempt | undefined>();
+  for (let frame = currentFrame(); frame; frame = frame.outer) {
+    if (!attempts.has(frame.database)) attempts.set(frame.database, frame.attempt as Attempt);
+  }
+  return attempts;
+}
+
+function currentFrame(): (TransactionFrame & { driverCall?: DriverCall }) | undefined {
+  return currentScope()?.transaction;
 }

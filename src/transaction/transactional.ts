@@ -5,8 +5,10 @@ import { currentScope, type Started, startInScope } from '../context/storage';
 import { expectFunction, expectOptions } from '../errors';
 import { runAfterCommit } from './after-commit';
 import type { Attempt } from './attempt';
+import type { Database } from './driver-call';
 import { busyError, keyError, noSavepointError, optionsError } from './errors';
-import { findAttempt, scopeOutside } from './frames';
+import { findAttempt, scopeOutside, startDriverCall } from './frames';
+import { createHandle } from './handle';
 import { runSavepoint, runTransaction } from './lifecycle';
 import { RetryableCallback } from './retryable-callback';
 import type { Transactional, TransactionalOptions } from './types';
@@ -15,27 +17,41 @@ const CALLER = 'transactional()';
 
 /**
  * Returns a database object that lets modules share a transaction without passing it as an
- * argument. docs/drivers.md has a tested `driver` for each common ORM.
+ * argument. Subpaths such as `koa-ambient/knex` export a `driver` for each common ORM.
  *
  * @throws A `TypeError` if an option is missing, unknown or not a function.
  * @example
- * const database = transactional(driver);
+ * const database = transactional(knexDriver(knex));
+ * const db = database.handle;
  * await database.run(async () => {
- *   await database.get()('orders').insert(order);
+ *   await db('orders').insert(order);
  *   database.afterCommit(() => sendReceipt(order));
  * });
  */
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- unless `begin` types its options
 export function transactional<Root, Tx = Root, Options = any>(
   driver: TransactionalOptions<Root, Tx, Options>,
-): Transactional<Root | Tx, Options>;
-export function transactional(driver: TransactionalOptions<unknown>): Transactional<unknown> {
+): Transactional<Root | Tx, Options> & {
+  /**
+   * One object that forwards each use to `get()`. It is safe to store and to export, and so are its
+   * methods. A use throws the errors of `get`.
+   */
+  readonly handle: Root | Tx;
+};
+export function transactional(
+  driver: TransactionalOptions<unknown>,
+): Transactional<unknown> & { handle: unknown } {
   checkDriver(driver);
   // Tells this database's transactions apart from those of other `transactional()` calls.
-  const databaseId = {};
+  const databaseId: Database = {
+    get,
+    run: rejectInsteadOfThrow(run),
+    savepoint: rejectInsteadOfThrow(savepoint),
+    currentAttempt: () => openAttempt(currentScope()),
+  };
 
-  /** The attempt that code in `scope` runs in, if any. Throws if it cannot be used right now. */
-  function usableAttempt(scope: Scope | undefined): Attempt | undefined {
+  /** The attempt that code in `scope` runs in, if any. Throws if it has ended or the key has changed. */
+  function openAttempt(scope: Scope | undefined): Attempt | undefined {
     const attempt = scope && findAttempt(scope, databaseId);
     if (!attempt) return undefined;
     attempt.expectOpen();
@@ -43,19 +59,23 @@ export function transactional(driver: TransactionalOptions<unknown>): Transactio
     if (!Object.is(key, attempt.settings.key)) {
       throw keyError(attempt.settings.key, key);
     }
-    if (attempt.openSavepoint) throw busyError();
+    return attempt;
+  }
+
+  /** Like `openAttempt`, but it also throws while a savepoint is open. */
+  function usableAttempt(scope: Scope | undefined): Attempt | undefined {
+    const attempt = openAttempt(scope);
+    if (attempt?.openSavepoint && !attempt.openSavepoint.allowsParent) throw busyError();
     return attempt;
   }
 
   function begin(scope: Scope, callback: () => unknown, options?: unknown): Promise<unknown> {
-    const retryable = new RetryableCallback(
-      scope,
-      databaseId,
-      { key: driver.key?.(), options },
-      callback,
-    );
+    const settings = { key: driver.key?.(), options };
+    const retryable = new RetryableCallback(scope, databaseId, settings, callback);
     return runTransaction(retryable, () =>
-      driver.begin(driver.root(), retryable.startAttempt, options),
+      startDriverCall({ database: databaseId, settings }, () =>
+        driver.begin(driver.root(), retryable.startAttempt, options),
+      ),
     );
   }
 
@@ -87,10 +107,13 @@ export function transactional(driver: TransactionalOptions<unknown>): Transactio
     const scope = requireScope('savepoint()');
     const parent = usableAttempt(scope);
     if (!parent) return begin(scope, callback);
+    if (parent.openSavepoint) throw busyError();
     if (!driver.savepoint) throw noSavepointError();
     const retryable = new RetryableCallback(scope, databaseId, parent.settings, callback);
     return runSavepoint(parent, retryable, () =>
-      driver.savepoint!(parent.handle, retryable.startSavepointAttempt),
+      startDriverCall({ database: databaseId, settings: parent.settings }, () =>
+        driver.savepoint!(parent.handle, retryable.startSavepointAttempt),
+      ),
     );
   }
 
@@ -110,8 +133,9 @@ export function transactional(driver: TransactionalOptions<unknown>): Transactio
 
   return {
     get,
-    run: rejectInsteadOfThrow(run),
-    savepoint: rejectInsteadOfThrow(savepoint),
+    handle: createHandle(get),
+    run: databaseId.run,
+    savepoint: databaseId.savepoint,
     afterCommit,
     outside,
   };

@@ -252,8 +252,10 @@ describe('the block for MySQL, on MariaDB,', () => {
         const tx = database.get();
         await add(1);
         await prepareDeadlock();
-        tx.on('query', ({ sql }) => {
-          if (sql.startsWith('release')) releasing.open();
+        const connection = Object.getPrototypeOf(await tx.client.acquireConnection());
+        const query = replace(connection, 'query', function (statement, ...rest) {
+          if (statement.sql?.startsWith('release')) releasing.open();
+          return query.call(this, statement, ...rest);
         });
         straggler = rejection(releasing.then(() => lock(tx, 2)));
       });

@@ -5,7 +5,6 @@ import { fail, job } from '../support/contract.mjs';
 import { beforeAll, collectConsoleErrors, rejection, replace, until } from '../support/http.mjs';
 import { boom } from '../support/outcome.mjs';
 import { dropConnections, useOwnPostgres } from '../support/postgres.mjs';
-import { drizzleItems, Item } from './orms/adapters.mjs';
 import { compileUse, loadBlock, requireDriver } from './orms/blocks.mjs';
 import { itJoinsAsDocumented } from '../support/joining.mjs';
 
@@ -90,7 +89,7 @@ describe('on PostgreSQL,', () => {
         const statement = create(requireDriver(name));
         const message = 'does not take a cursor or a stream';
         expect(() => database.get().query(statement)).to.throw(TypeError, message);
-        expect(() => block.query(statement)).to.throw(TypeError, message);
+        expect(() => block.db.query(statement)).to.throw(TypeError, message);
         const work = async () => {
           await orm.insert(database.get(), 1);
           database.get().query(statement);
@@ -123,7 +122,7 @@ describe('on PostgreSQL,', () => {
     itDetachesThePool();
 
     it('has a relational query inside, and a statement prepared at module level outside', async () => {
-      const prepared = database.get().insert(drizzleItems).values({ n: 2 }).prepare('add_two');
+      const prepared = database.get().insert(orm.drizzleItems).values({ n: 2 }).prepare('add_two');
       const work = async () => {
         await orm.insert(database.get(), 1);
         expect(await database.get().query.items.findMany()).to.eql([{ n: 1 }]);
@@ -135,8 +134,7 @@ describe('on PostgreSQL,', () => {
     });
 
     it('compiles with a typed relational query', () => {
-      const typedUse = `export const items: { n: number | null }[] =
-        await database.get().query.items.findMany();`;
+      const typedUse = `const items: { n: number | null }[] = await db.query.items.findMany();`;
       expect(compileUse(block.folder, { typedUse })).to.equal('');
     }).timeout(300_000);
   });
@@ -147,7 +145,7 @@ describe('on PostgreSQL,', () => {
     it("has the handle's repository inside", async () => {
       await admin.query('insert into items values (1)');
       const work = async () => {
-        const items = database.get().getRepository(Item);
+        const items = database.get().getRepository(orm.Item);
         await items.remove(await items.find());
         await items.save({ n: 2 });
         expect(await items.find()).to.eql([{ n: 2 }]);
@@ -211,7 +209,7 @@ describe('on PostgreSQL,', () => {
     it('has the extension on the handle, and in its type', async () => {
       const item = await inTransaction(() => orm.insert(database.get(), 2));
       expect(item.double).to.equal(4);
-      const typedUse = `${orm.typedUse} export const double: number = item.double;`;
+      const typedUse = `${orm.typedUse} const double: number = item.double;`;
       expect(compileUse(block.folder, { ...orm, typedUse })).to.equal('');
     }).timeout(300_000);
   });

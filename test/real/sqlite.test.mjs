@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import { setImmediate as tick } from 'node:timers/promises';
 import { expect } from 'chai';
+import { transactional } from 'koa-ambient';
 import { itKeepsTheContract, job } from '../support/contract.mjs';
 import {
   afterTest,
@@ -15,7 +16,7 @@ import { tempFolder } from '../support/system.mjs';
 import { compileUse, loadBlock, requireDriver, SQLITE_BLOCK } from './orms/blocks.mjs';
 import { itJoinsAsDocumented } from '../support/joining.mjs';
 
-const Database = requireDriver('libsql');
+const Database = requireDriver('better-sqlite3');
 
 describe('the block for SQLite', () => {
   let admin, folder, database, orm;
@@ -32,7 +33,6 @@ describe('the block for SQLite', () => {
     ({ folder, database, orm } = await loadBlock(SQLITE_BLOCK));
   });
 
-  // `admin` only reads, because an unfinished stream keeps other connections from writing.
   beforeEach(() => execute('delete from items'));
 
   const add = async (n) => orm.insert(database.get(), n);
@@ -132,13 +132,16 @@ describe('the block for SQLite', () => {
   });
 });
 
-describe('the block for TypeORM, pointed at SQLite,', () => {
+describe('TypeORM on SQLite, with a driver of its own,', () => {
   it('loses the row of a request that succeeded, as the docs warn', async () => {
-    const { database, dataSource, orm } = await loadBlock('TypeORM', [
-      ['type Level', "import Database from 'libsql';\ntype Level"],
-      ["type: 'postgres',", "type: 'better-sqlite3', driver: Database, database: ':memory:',"],
-      ["query('select')", "query('select 1')"],
-    ]);
+    const { DataSource } = requireDriver('typeorm');
+    const dataSource = new DataSource({ type: 'better-sqlite3', database: ':memory:' });
+    await dataSource.initialize();
+    afterTest(() => dataSource.destroy());
+    const database = transactional({
+      root: () => dataSource.manager,
+      begin: (manager, work) => manager.transaction(work),
+    });
     await dataSource.query('create table items (n int primary key)');
     const [opened, succeeded] = [gate(), gate()];
     const failing = async () => {
@@ -148,7 +151,7 @@ describe('the block for TypeORM, pointed at SQLite,', () => {
     };
     const first = rejection(job(() => database.run(failing)));
     await opened;
-    await job(() => database.run(() => orm.insert(database.get(), 1)));
+    await job(() => database.run(() => database.get().query('insert into items values (1)')));
     succeeded.open();
     await first;
     expect(await dataSource.query('select n from items')).to.eql([]);

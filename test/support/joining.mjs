@@ -52,7 +52,7 @@ export function itJoinsAsDocumented(setUp, features) {
   }
 
   if (features.includes('nesting')) {
-    it("runs an afterCommit callback from the ORM's own rolled-back savepoint, as the docs warn", async () => {
+    it("runs no afterCommit callback from the ORM's own nested transaction that was rolled back", async () => {
       const mails = [];
       async function nested(tx) {
         await orm.insert(tx, 1);
@@ -60,7 +60,7 @@ export function itJoinsAsDocumented(setUp, features) {
         throw boom;
       }
       await inTransaction(() => rejection(orm.nest(database.get(), nested)));
-      expect([await stored(), mails]).to.eql([[], ['sent']]);
+      expect([await stored(), mails]).to.eql([[], []]);
     });
   }
 

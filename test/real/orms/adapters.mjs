@@ -1,13 +1,12 @@
-// How the tests speak to each block of docs/drivers.md. Each adapter is given the block's exports.
-// `typedUse` is TypeScript that must compile, and `stream` and `nest` use the ORM's own API.
-import { pgTable, integer } from 'drizzle-orm/pg-core';
-import { sql as kyselySql } from 'kysely';
-import { EntitySchema } from 'typeorm';
+// How the tests speak to each set-up of docs/drivers.md. Each entry is given the set-up's exports,
+// and `load`, which imports a package as the set-up does. `typedUse` is TypeScript that must compile,
+// and `stream` and `nest` use the ORM's own API.
 
 const onPool = (pool) => ({
   limit(max) {
     pool.options.max = max;
   },
+  pool,
   countOut: () => pool.totalCount - pool.idleCount + pool.waitingCount,
   close: () => pool.end(),
 });
@@ -24,22 +23,18 @@ const onKnex = (knex) => ({
   nest: (db, work) => db.transaction(work),
 });
 
-const onKysely = (kysely) => ({
+const onKysely = (kysely, { sql: kyselySql }) => ({
   rows: async (db, text) => (await kyselySql.raw(text).execute(db)).rows,
   insert: (db, n) => db.insertInto('items').values({ n }).execute(),
   insertOnExport: (n) => kysely.insertInto('items').values({ n }).execute(),
+  typedUse: `const rows: { item: string }[] = await db.selectFrom('orders').select('item').execute();
+    // @ts-expect-error no such table
+    db.selectFrom('unknown');`,
   insertBatch: (db, numbers) => db.insertInto('items').values(toRows(numbers)).execute(),
   stream: (db) => db.selectFrom('items').selectAll().orderBy('n').stream(),
 });
 
 const toRows = (numbers) => numbers.map((n) => ({ n }));
-
-export const drizzleItems = pgTable('items', { n: integer() });
-
-export const Item = new EntitySchema({
-  name: 'items',
-  columns: { n: { type: 'int', primary: true } },
-});
 
 export const ADAPTERS = {
   pg: ({ pool }) => ({
@@ -54,9 +49,8 @@ export const ADAPTERS = {
         text: 'insert into items select unnest($1::int[])',
         values: [numbers],
       }),
-    typedUse: `import { query } from './database.js';
-      const { rows } = await query<{ n: number }>('select n from items');
-      export const n: number = rows[0].n;
+    typedUse: `const { rows } = await db.query<{ n: number }>('select n from items');
+      const n: number = rows[0].n;
       // @ts-expect-error no such column
       rows[0].unknown;
       await database.get().query<{ n: number }>({ text: 'select $1', values: [1], name: 'one' });`,
@@ -64,29 +58,42 @@ export const ADAPTERS = {
   Knex: ({ knex }) => ({
     ...onKnex(knex),
     rows: async (db, text) => (await db.raw(text)).rows,
+    typedUse: `const row: { n: number } | undefined = await db<{ n: number }>('items').first();`,
   }),
-  Kysely: ({ pool, kysely }) => ({
+  Kysely: async ({ pool, kysely }, load) => ({
     ...onPool(pool),
-    ...onKysely(kysely),
+    ...onKysely(kysely, await load('kysely')),
     serializable: { isolationLevel: 'serializable' },
   }),
-  Drizzle: ({ pool }) => ({
-    ...onPool(pool),
-    serializable: { isolationLevel: 'serializable' },
-    rows: async (db, text) => (await db.execute(text)).rows,
-    insert: (db, n) => db.insert(drizzleItems).values({ n }),
-    insertOnExport: (n) => pool.query('insert into items values ($1)', [n]),
-    insertBatch: (db, numbers) => db.insert(drizzleItems).values(toRows(numbers)),
-    nest: (db, work) => db.transaction(work),
-  }),
-  async TypeORM({ dataSource }) {
+  async Drizzle({ pool }, load) {
+    const { pgTable, integer } = await load('drizzle-orm/pg-core');
+    const drizzleItems = pgTable('items', { n: integer() });
+    return {
+      drizzleItems,
+      ...onPool(pool),
+      serializable: { isolationLevel: 'serializable' },
+      rows: async (db, text) => (await db.execute(text)).rows,
+      insert: (db, n) => db.insert(drizzleItems).values({ n }),
+      insertOnExport: (n) => pool.query('insert into items values ($1)', [n]),
+      insertBatch: (db, numbers) => db.insert(drizzleItems).values(toRows(numbers)),
+      nest: (db, work) => db.transaction(work),
+    };
+  },
+  async TypeORM({ dataSource }, load) {
+    const { EntitySchema } = await load('typeorm');
+    const Item = new EntitySchema({
+      name: 'items',
+      columns: { n: { type: 'int', primary: true } },
+    });
     await dataSource.setOptions({ entities: [Item] }).buildMetadatas();
     return {
+      Item,
       ...onPool(dataSource.driver.master),
       close: () => dataSource.destroy(),
       serializable: { isolationLevel: 'SERIALIZABLE' },
       rows: (db, text) => db.query(text),
       insert: (db, n) => db.insert(Item, { n }),
+      typedUse: `const manager: typeof setUp.dataSource.manager = db;`,
       // A select, and then an insert.
       insertInSteps: (db, n) => db.save(Item, { n }),
       insertOnExport: (n) => dataSource.getRepository(Item).save({ n }),
@@ -106,13 +113,15 @@ export const ADAPTERS = {
     insertBatch: (db, numbers) =>
       db.$transaction(numbers.map((n) => db.items.create({ data: { n } }))),
     nest: (db, work) => db.$transaction(work),
-    typedUse: `const db = database.get();
-      const [item, count] = await db.$transaction([db.items.create({ data: { n: 1 } }), db.items.count()]);
-      export const sum: number = item.n + count;`,
+    typedUse: `const [item, count] = await db.$transaction([db.items.create({ data: { n: 1 } }), db.items.count()]);
+      const sum: number = item.n + count;`,
   }),
   MySQL: ({ knex }) => ({
     ...onKnex(knex),
     rows: async (db, text) => (await db.raw(text))[0],
   }),
-  'SQLite and PGlite': ({ kysely }) => ({ ...onKysely(kysely), close: () => kysely.destroy() }),
+  SQLite: async ({ kysely }, load) => ({
+    ...onKysely(kysely, await load('kysely')),
+    close: () => kysely.destroy(),
+  }),
 };

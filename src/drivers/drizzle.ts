@@ -1,0 +1,71 @@
+import type { TransactionalOptions } from '../transaction/types';
+import { expectSupported, hasMethods } from './guards/errors';
+import { nest } from './guards/nested';
+import type { PgConnection } from './guards/pg-connection';
+import { isPgPool, type PgPool, preparePool, withConnection } from './guards/pg-pool';
+import { runGuarded, savepoint, type Work } from './guards/transaction';
+
+interface Drizzle {
+  $client: unknown;
+  transaction: (callback: Work<Drizzle>, options?: unknown) => Promise<unknown>;
+  /** Internal. It sends every statement through its `client`. */
+  session: Pick<Drizzle, 'transaction'> & { client: unknown };
+}
+
+/**
+ * Returns the options for `transactional` on a Drizzle database that uses a pg pool.
+ *
+ * @throws A `TypeError` for any other driver, or for a version that is not supported.
+ * @example
+ * const pool = new Pool({ connectionTimeoutMillis: 10_000 });
+ * export const database = transactional(drizzleDriver(drizzle(pool, { schema })));
+ * export const db = database.handle;
+ */
+export function drizzleDriver<Db extends { transaction: unknown; execute: unknown }>(
+  db: Db,
+): TransactionalOptions<
+  Db,
+  Db,
+  {
+    isolationLevel?: 'read uncommitted' | 'read committed' | 'repeatable read' | 'serializable';
+    accessMode?: 'read only' | 'read write';
+    deferrable?: boolean;
+  }
+> & { savepoint: object };
+export function drizzleDriver(db: object): object {
+  preparePool(poolOf(db as Drizzle));
+  return { root: () => db, begin, savepoint };
+}
+
+async function begin(root: Drizzle, work: Work<Drizzle>, options?: unknown): Promise<void> {
+  const pool = poolOf(root);
+  await runGuarded<PgConnection>(pool, (level) =>
+    withConnection(pool, level, () => {
+      // Drizzle lets a handle use its client after the transaction, so it gets a guarded one.
+      const client = level.connection.clientFor(level);
+      const session = Object.create(root.session, { client: { value: client } }) as Drizzle;
+      return session.transaction((tx) => {
+        tx.$client = { query: client.query };
+        tx.transaction = (callback) => nest(level, callback);
+        return level.run(work, tx);
+      }, options);
+    }),
+  );
+}
+
+function poolOf(db: Drizzle | undefined): PgPool {
+  const session = db?.session;
+  const kind: unknown =
+    session && Reflect.get(session.constructor, Symbol.for('drizzle:entityKind'));
+  // `$client` came with Drizzle 0.34.
+  const pool = db?.$client;
+  expectSupported(
+    kind === 'NodePgSession' &&
+      hasMethods(session, 'transaction') &&
+      session?.client === pool &&
+      isPgPool(pool),
+    'drizzleDriver',
+    'a database from drizzle-orm/node-postgres 0.34 or later, on a Pool of pg',
+  );
+  return pool;
+}

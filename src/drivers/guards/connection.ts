@@ -1,0 +1,173 @@
+// Follows every statement of one transaction on its connection, so that we know how the transaction
+// ended, whatever the ORM reports. A subclass for each database adds what only its driver can tell.
+import { endedError } from '../../transaction/errors';
+import { earlyCommitError, lostCommitError, rollbackError, type RollbackReason } from './errors';
+
+const COMMIT = /^\s*commit\b/i;
+const ROLLBACK = /^\s*rollback\b(?!.*\bto\b)/is;
+
+/** Stops a cursor or stream, and gives its reader this error. */
+type CloseStream = (error: Error) => void;
+
+export abstract class GuardedConnection {
+  /**
+   *     starting ──▶ working ──▶ finishing ──▶ ended ──▶ closed
+   *
+   * The user's callback runs while the phase is `working`. A rollback from anywhere but `finishing`
+   * leads straight to `closed`.
+   */
+  phase: 'starting' | 'working' | 'finishing' | 'ended' | 'closed' = 'starting';
+  hasCommitted = false;
+  /** If this is set, no statement but a rollback is sent. It creates the error for the caller. */
+  createFailure: (() => Error) | undefined;
+  private isKnownIdle = false;
+  private isDestroyed = false;
+  private readonly pending = new Set<Promise<unknown>>();
+  private readonly streams = new Set<CloseStream>();
+
+  /** Sends a statement without any check. */
+  abstract send(sql: string): Promise<unknown>;
+  /** Whether the server sent this error. After any other, the statement may still be running. */
+  protected abstract isServerError(error: unknown): boolean;
+  /** Closes the connection, which makes the server roll back, and keeps it out of the pool. */
+  protected abstract disconnect(): void;
+  /** `undefined` if the driver cannot tell. */
+  protected abstract isInTransaction(): boolean | undefined;
+
+  /**
+   * Calls `send`, which sends `sql`, if that is safe. It resolves to `undefined` in place of a
+   * rollback that is not needed. `isFromDriver` means that the ORM or its hooks sent the statement.
+   */
+  execute<R>(sql: string, send: () => Promise<R>, isFromDriver = false): Promise<R | undefined> {
+    try {
+      // TypeORM's subscribers may query after the commit, before the connection is released.
+      if (this.phase === 'ended' && isFromDriver && !this.isDestroyed) return this.watch(send());
+      if (ROLLBACK.test(sql)) return this.rollBack(send);
+      this.expectOpen();
+      return COMMIT.test(sql) ? this.commit(send) : this.watch(send());
+    } catch (error) {
+      return Promise.reject(error as Error);
+    }
+  }
+
+  /** Throws unless a statement that is sent now would be part of the transaction. */
+  expectOpen(): void {
+    if (this.phase === 'ended' || this.phase === 'closed') throw endedError();
+    if (this.phase !== 'starting' && this.isInTransaction() === false) this.forbidCommit('ended');
+    if (this.createFailure) throw this.createFailure();
+  }
+
+  /** Throws if the statements of a savepoint cannot be kept. */
+  expectReleasable(): void {
+    this.expectOpen();
+  }
+
+  /** Keeps the first reason, because later failures are usually caused by the first one. */
+  forbidCommit(reason: RollbackReason, cause?: unknown): void {
+    this.createFailure ??= () => rollbackError(reason, cause);
+  }
+
+  /** A connection in an unknown state must not reach another request, which could commit it. */
+  destroy(reason: RollbackReason, cause?: unknown): void {
+    this.forbidCommit(reason, cause);
+    if (this.isDestroyed) return;
+    this.isDestroyed = true;
+    this.disconnect();
+  }
+
+  /** Makes `settle` wait for `promise`. */
+  hold(promise: Promise<unknown>, onError?: (error: unknown) => void): void {
+    const forget = (): unknown => this.pending.delete(settled);
+    const settled: Promise<unknown> = promise.then(forget, (error) => {
+      forget();
+      onError?.(error);
+    });
+    this.pending.add(settled);
+  }
+
+  /** Makes `settle` call `close`, unless the function that this returns is called first. */
+  addStream(close: CloseStream): () => void {
+    this.streams.add(close);
+    return () => this.streams.delete(close);
+  }
+
+  /**
+   * Closes the unfinished cursors and streams, which would block the next statement forever, and
+   * waits for the statements that nobody has awaited. It returns `undefined` if there are none.
+   */
+  settle(): Promise<unknown> | undefined {
+    for (const close of this.streams) {
+      this.streams.delete(close);
+      close(endedError());
+    }
+    return this.pending.size > 0 ? Promise.all(this.pending) : undefined;
+  }
+
+  /** Like `settle`, before the rollback of the whole transaction. */
+  settleForRollback(): Promise<unknown> | undefined {
+    return this.settle();
+  }
+
+  /** Call this before the connection goes back to its pool. It returns whether that is safe. */
+  close(): boolean {
+    if (this.phase !== 'closed' && this.isInTransaction()) this.isKnownIdle = false;
+    this.phase = 'closed';
+    if (!this.isKnownIdle) this.destroy('nested');
+    return !this.isDestroyed;
+  }
+
+  /** Throws if the server answered the commit with a rollback. */
+  protected checkCommit?(result: unknown): void;
+
+  protected noteError(error: unknown): void {
+    if (!this.isServerError(error)) this.destroy('connection', error);
+  }
+
+  /** The caller gets a promise of its own, so that a rejection that it ignores stays unhandled. */
+  private watch<R>(statement: Promise<R>): Promise<R> {
+    this.hold(statement, (error) => this.noteError(error));
+    return statement.then();
+  }
+
+  private async commit<R>(send: () => Promise<R>): Promise<R> {
+    if (this.phase !== 'finishing') throw earlyCommitError();
+    while (this.pending.size > 0) await this.settle();
+    this.expectOpen();
+    this.phase = 'ended';
+
+    let result;
+    try {
+      result = await send();
+    } catch (error) {
+      this.noteError(error);
+      // A server that is shutting down sends an error too, perhaps after it has committed.
+      if (!this.isDestroyed) await this.sendRollback(() => this.send('rollback'));
+      if (!this.isDestroyed) throw error;
+      this.createFailure = () => lostCommitError(error);
+      throw this.createFailure();
+    }
+    this.isKnownIdle = true;
+    this.checkCommit?.(result);
+    this.hasCommitted = true;
+    return result;
+  }
+
+  /** It never rejects, because an ORM would report that error in place of the first one. */
+  private async rollBack<R>(send: () => Promise<R>): Promise<R | undefined> {
+    if (this.phase === 'ended' || this.phase === 'closed') return undefined;
+    this.phase = this.phase === 'finishing' ? 'ended' : 'closed';
+    await this.settleForRollback();
+    return this.isDestroyed ? undefined : this.sendRollback(send);
+  }
+
+  private async sendRollback<R>(send: () => Promise<R>): Promise<R | undefined> {
+    try {
+      const result = await send();
+      this.isKnownIdle = true;
+      return result;
+    } catch (error) {
+      this.destroy('connection', error);
+      return undefined;
+    }
+  }
+}

@@ -1,0 +1,60 @@
+// Runs an ORM's own nested transaction through `database.savepoint`. Otherwise two of them could
+// overlap and undo each other's writes, and `afterCommit` would not learn of their rollback.
+import { currentScope, runInScope } from '../../context/storage';
+import type { Attempt } from '../../transaction/attempt';
+import { endedError } from '../../transaction/errors';
+import { scopeInAttempt } from '../../transaction/frames';
+import type { Level } from './transaction';
+
+/** Calls `callback` in a savepoint of `level`. Calls that overlap take turns, as they do in Knex. */
+export function nest<Tx, T>(level: Level, callback: (tx: Tx) => T): Promise<Awaited<T>> {
+  const { database } = level.call;
+  let outer: Attempt | undefined;
+
+  function runCallback(): T {
+    level.innermost.attempts = { outer: outer!, own: database.currentAttempt()! };
+    return callback(database.get() as Tx);
+  }
+
+  async function runInTurn(): Promise<Awaited<T>> {
+    try {
+      outer = parentAttempt(level);
+      while (outer.openSavepoint?.allowsParent) await outer.openSavepoint.settled.catch(() => {});
+      const before = outer.openSavepoint;
+      const scope = scopeInAttempt(currentScope()!, database, outer);
+      const savepoint = runInScope(scope, () => database.savepoint(runCallback));
+      if (!before && outer.openSavepoint) outer.openSavepoint.allowsParent = true;
+      return await savepoint;
+    } catch (error) {
+      // If nobody awaits this call, the failure of the outer `run` already reports that.
+      if (outer?.status === 'failed') result.catch(() => {});
+      throw error;
+    }
+  }
+
+  const result = runInTurn();
+  return result;
+}
+
+/** The caller's attempt. It throws unless that is part of the transaction of `level`. */
+export function callersAttempt(level: Level): Attempt {
+  if (level.status !== 'working') throw endedError();
+  const attempt = level.call.database.currentAttempt();
+  if (attempt?.settings === level.call.settings) return attempt;
+  throw new TypeError(
+    "A nested transaction was started on a transaction's handle by code that is not in that " +
+      'transaction. Start it inside the callback of run().',
+  );
+}
+
+/**
+ * Knex can return a nested transaction to its caller, who stays in the outer attempt. A transaction
+ * that is nested in that one must not wait for its turn behind it.
+ */
+function parentAttempt(level: Level): Attempt {
+  const attempt = callersAttempt(level);
+  for (let each: Level | undefined = level; each; each = each.parent) {
+    if (each.attempts?.outer === attempt) return level.attempts?.own ?? attempt;
+  }
+  return attempt;
+}

@@ -1,0 +1,122 @@
+// Prepares the user's pg pool, and takes a transaction's connection from it.
+import type { EventEmitter } from 'node:events';
+import { detach } from '../../context/current-ctx';
+import type { DriverCall } from '../../transaction/driver-call';
+import { currentDriverCall, startDriverCall } from '../../transaction/frames';
+import { warnIfBypassing } from './bypass-warning';
+import { hasMethods } from './errors';
+import { type PgClient, PgConnection, type Query } from './pg-connection';
+import type { Level } from './transaction';
+
+type ConnectCallback = (error: unknown, client?: PgClient, release?: PgClient['release']) => void;
+
+export interface PgPool extends EventEmitter {
+  query: Query;
+  connect: (callback?: ConnectCallback) => Promise<PgClient> | undefined;
+}
+
+/** Takes a client on its way to the ORM, and returns what the ORM gets in its place. */
+type Claim = (client: PgClient) => PgClient;
+
+const preparedPools = new WeakSet<PgPool>();
+const poolsWithoutWarning = new WeakSet<PgPool>();
+const claims = new WeakMap<DriverCall, { pool: PgPool; claim: Claim }>();
+
+export function isPgPool(value: unknown): value is PgPool {
+  // `expiredCount` is in every pool since pg 8.8.
+  return hasMethods(value, 'connect', 'query', 'on') && 'expiredCount' in (value as object);
+}
+
+/** Changes the pool in place, once. It leaves alone which connection a statement is sent on. */
+export function preparePool(pool: PgPool): void {
+  if (preparedPools.has(pool)) return;
+  preparedPools.add(pool);
+
+  // Without a listener, an idle connection that is dropped crashes the process.
+  pool.on('error', (error: Error) => {
+    if (pool.listenerCount('error') === 1) console.error(`koa-ambient: pg pool: ${error.message}`);
+  });
+
+  // The pool opens connections and starts timers in `connect` and `release`. They must not keep the
+  // request's context, or a connection's events would run as that user for as long as it lives.
+  const connect = pool.connect.bind(pool);
+  pool.connect = (callback) => {
+    if (!poolsWithoutWarning.has(pool)) warnIfBypassing(pool);
+    if (callback) {
+      return detach(() =>
+        connect((error, client, release) => {
+          if (client) prepareClient(client);
+          callback(error, client, client?.release ?? release);
+        }),
+      );
+    }
+    const claim = takeClaim(pool);
+    return detach(() => connect()!).then((client) => {
+      prepareClient(client);
+      return claim ? claim(client) : client;
+    });
+  };
+}
+
+/** For an ORM that uses the pool in the async context of another caller than the statement's. */
+export function disableWarning(pool: PgPool): void {
+  poolsWithoutWarning.add(pool);
+}
+
+/** Calls `transact` with a connection from the pool as the level's connection. */
+export async function withConnection(
+  pool: PgPool,
+  level: Level<PgConnection>,
+  transact: () => PromiseLike<unknown>,
+): Promise<void> {
+  preparePool(pool);
+  const client = await pool.connect()!;
+  level.connection = new PgConnection(client);
+  try {
+    await transact();
+  } finally {
+    client.release(!level.connection.close());
+  }
+}
+
+/**
+ * For an ORM that takes its connection from the pool by itself. The first one that `transact` asks
+ * for becomes the level's connection, and the ORM gets the result of `expose` in its place.
+ */
+export function withClaimedConnection(
+  pool: PgPool,
+  level: Level<PgConnection>,
+  expose: (connection: PgConnection) => PgClient,
+  transact: () => PromiseLike<unknown>,
+): Promise<unknown> {
+  function claim(client: PgClient): PgClient {
+    const connection = new PgConnection(client);
+    level.connection = connection;
+    const { release } = client;
+    client.release = (error) => release(!connection.close() || error);
+    return expose(connection);
+  }
+  // A call object of its own, so that nothing that an earlier attempt started can take the claim.
+  const call = { ...level.call };
+  claims.set(call, { pool, claim });
+  return startDriverCall(call, transact);
+}
+
+function takeClaim(pool: PgPool): Claim | undefined {
+  const call = currentDriverCall();
+  const entry = call && claims.get(call);
+  if (entry?.pool !== pool) return undefined;
+  claims.delete(call!);
+  return entry.claim;
+}
+
+function prepareClient(client: PgClient): void {
+  // Without a listener, a connection that is dropped while in use crashes the process.
+  if (!client.listeners('error').includes(ignoreError)) client.on('error', ignoreError);
+  // The pool sets a new `release` each time that it hands the client out.
+  const { release } = client;
+  client.release = (error) => detach(() => release(error));
+}
+
+/** The statements of the client still reject with the error. */
+function ignoreError(): void {}

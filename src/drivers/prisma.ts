@@ -1,0 +1,142 @@
+import type { TransactionalOptions } from '../transaction/types';
+import { warnIfBypassing } from './guards/bypass-warning';
+import { expectSupported, hasMethods } from './guards/errors';
+import { callersAttempt, nest } from './guards/nested';
+import { override } from './guards/override';
+import type { PgConnection } from './guards/pg-connection';
+import {
+  disableWarning,
+  isPgPool,
+  type PgPool,
+  preparePool,
+  withClaimedConnection,
+} from './guards/pg-pool';
+import { type Level, runGuarded, savepoint, type Work } from './guards/transaction';
+
+/** The members whose names start with `_` are internal. */
+interface Prisma {
+  $transaction: (callback: Work<Prisma>, options?: unknown) => Promise<unknown>;
+  _clientVersion: string;
+  _engineConfig: { adapter?: { adapterName: string; externalPool: unknown } };
+  /** A client shares this with its extensions and its transactions. */
+  _requestHandler: RequestHandler;
+  _createPrismaPromise: (send: (transaction: { id: string }) => string) => PromiseLike<string>;
+}
+
+interface RequestHandler {
+  request: (operation: { transaction?: { id: string } }) => Promise<unknown>;
+}
+
+const guardedHandlers = new WeakSet<RequestHandler>();
+/** The open transactions, by Prisma's ID for them. */
+const transactions = new Map<string | undefined, Level>();
+
+/**
+ * Returns the options for `transactional` on a Prisma client, with or without extensions. `pool` is
+ * the pg pool that you gave to `PrismaPg`.
+ *
+ * @throws A `TypeError` for any other driver adapter, or for a version that is not supported.
+ * @example
+ * const pool = new Pool({ connectionTimeoutMillis: 10_000 });
+ * const prisma = new PrismaClient({ adapter: new PrismaPg(pool) });
+ * export const database = transactional(prismaDriver(prisma, pool));
+ * export const db = database.handle;
+ */
+export function prismaDriver<Client extends { $transaction: unknown }>(
+  prisma: Client,
+  pool: { query: unknown; idleCount: number },
+): TransactionalOptions<
+  Client,
+  Client,
+  {
+    isolationLevel?: 'ReadUncommitted' | 'ReadCommitted' | 'RepeatableRead' | 'Serializable';
+    maxWait?: number;
+    timeout?: number;
+  }
+> & { savepoint: object };
+export function prismaDriver(prisma: object, pool: object): object {
+  expectPrisma(prepare(prisma as Prisma) === pool);
+  return { root: () => prisma, begin, savepoint };
+}
+
+async function begin(root: Prisma, work: Work<Prisma>, options?: unknown): Promise<void> {
+  const pool = prepare(root);
+  await runGuarded<PgConnection>(root._requestHandler, (level) => {
+    async function run(tx: Prisma): Promise<void> {
+      const id = await tx._createPrismaPromise((transaction) => transaction.id);
+      transactions.set(id, level);
+      try {
+        await level.run(work, joinTransactions(tx, level));
+      } finally {
+        transactions.delete(id);
+      }
+    }
+    // After its timeout, Prisma rolls back, and still sends the rest of an operation that has begun.
+    const expose = (connection: PgConnection) => connection.clientFor();
+    return withClaimedConnection(pool, level, expose, () => root.$transaction(run, options));
+  });
+}
+
+/** Prisma would run a batch, `$transaction([...])`, in a separate transaction, even on `tx`. */
+function joinTransactions(tx: Prisma, level: Level): Prisma {
+  async function runBatch(operations: PromiseLike<unknown>[], options: unknown): Promise<unknown> {
+    callersAttempt(level);
+    return level.call.database.run(async () => {
+      const results = [];
+      for (const operation of operations) results.push(await operation);
+      return results;
+    }, options);
+  }
+  return override(tx, {
+    $transaction: (input: Work<Prisma> | PromiseLike<unknown>[], options?: unknown) =>
+      Array.isArray(input) ? runBatch(input, options) : nest(level, input),
+  });
+}
+
+/** Checks the client and adds the guards, and returns its pool. */
+function prepare(prisma: Prisma | undefined): PgPool {
+  const adapter = prisma?._engineConfig?.adapter;
+  const pool = adapter?.externalPool;
+  expectPrisma(
+    prisma &&
+      parseInt(prisma._clientVersion) >= 7 &&
+      hasMethods(prisma, '$transaction', '_createPrismaPromise') &&
+      hasMethods(prisma._requestHandler, 'request') &&
+      adapter?.adapterName === '@prisma/adapter-pg' &&
+      isPgPool(pool),
+  );
+  preparePool(pool);
+  disableWarning(pool);
+  guardOperations(prisma._requestHandler);
+  return pool;
+}
+
+/**
+ * Prisma collects the operations of all requests, and sends them in the async context of the first
+ * caller. This is the last place where an operation still has the context of its own caller.
+ */
+function guardOperations(handler: RequestHandler): void {
+  if (guardedHandlers.has(handler)) return;
+  guardedHandlers.add(handler);
+  const request = handler.request.bind(handler);
+  handler.request = async (operation) => {
+    const level = transactions.get(operation.transaction?.id);
+    if (!level) {
+      warnIfBypassing(handler);
+      return request(operation);
+    }
+    level.admit();
+    // An upsert or a nested write sends several statements, which a savepoint must not separate.
+    const result = request(operation);
+    level.connection.hold(result);
+    return result;
+  };
+}
+
+function expectPrisma(isSupported: unknown): asserts isSupported {
+  expectSupported(
+    isSupported,
+    'prismaDriver',
+    'a client of Prisma 7 or later with adapter: new PrismaPg(pool), followed by that same Pool of pg',
+  );
+}
