@@ -90,8 +90,9 @@ export function kyselyDriver(kysely: object, source: object): object {
 
 async function begin(root: Kysely, work: Work<Kysely>, options?: Options): Promise<void> {
   const source = sources.get(root.getExecutor().adapter);
-  if (!source)
+  if (!source) {
     throw new TypeError('Pass each Kysely instance that root() returns to kyselyDriver().');
+  }
 
   await runGuarded(source, (level) => {
     function transact(db: Kysely): Promise<unknown> {
@@ -106,8 +107,9 @@ async function begin(root: Kysely, work: Work<Kysely>, options?: Options): Promi
         await level.run(work, createHandle(root, tx, guardConnection(connection, level)));
       });
     }
-    if (!isPgPool(source))
+    if (!isPgPool(source)) {
       return root.connection().execute((db) => onSqlite(db, source, level, transact));
+    }
     return withClaimedConnection(source, level as Level<PgConnection>, guardInPlace, () =>
       transact(root),
     );

@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { expect } from 'chai';
 import { fail, itKeepsTheContract, job } from '../support/contract.mjs';
 import { afterTest, beforeAll, gate, rejection, replace, until } from '../support/http.mjs';
@@ -147,6 +148,32 @@ describe('the block for MySQL, on MariaDB,', () => {
     await failureOf(dropConnections);
     await inTransaction(() => add(2));
     expect(await stored()).to.eql([2]);
+  });
+
+  it('rolls back without reading the rest of an endless stream', async () => {
+    const work = async () => {
+      await once(database.get().raw('select seq from seq_1_to_100000000000').stream(), 'readable');
+      throw boom;
+    };
+    expect(await failureOf(work)).to.equal(boom);
+  });
+
+  it('destroys the connection after a timeout, even if the work catches it', async () => {
+    const slow = () => database.get().raw('select sleep(1)');
+    for (const limit of [() => slow().timeout(10), () => slow().options({ timeout: 10 })]) {
+      const error = await failureOf(() => rejection(limit()));
+      expect(error.code).to.equal('ERR_TRANSACTION_ROLLED_BACK');
+      await inTransaction(() => execute('select 1'));
+      expect(await stored()).to.eql([]);
+    }
+  });
+
+  it('gives the reader of a stream the error of its statement or of its connection', async () => {
+    const read = (text) => database.get().raw(text).stream().toArray();
+    await inTransaction(async () => {
+      expect((await rejection(read('select * from missing'))).code).to.equal('ER_NO_SUCH_TABLE');
+    });
+    await failureOf(() => Promise.all([read('select sleep(5)'), dropConnections()]));
   });
 
   it('rejects a statement on a kept handle', async () => {

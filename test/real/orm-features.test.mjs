@@ -1,17 +1,23 @@
 // Each PostgreSQL block through its ORM's own API. orms.test.mjs runs the contract and the faults.
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
-import { tryCurrentCtx } from 'koa-ambient';
+import { runInCtx, transactional, tryCurrentCtx } from 'koa-ambient';
+import { kyselyDriver } from 'koa-ambient/kysely';
 import { fail, job } from '../support/contract.mjs';
-import { beforeAll, collectConsoleErrors, rejection, replace, until } from '../support/http.mjs';
+import {
+  beforeAll,
+  collectConsoleErrors,
+  createApp,
+  gate,
+  rejection,
+  replace,
+  until,
+} from '../support/http.mjs';
 import { boom } from '../support/outcome.mjs';
 import { dropConnections, useOwnPostgres } from '../support/postgres.mjs';
-import { compileUse, loadBlock, requireDriver } from './orms/blocks.mjs';
+import { compileUse, KYSELY_CURSOR, loadBlock, requireDriver } from './orms/blocks.mjs';
 import { itJoinsAsDocumented } from '../support/joining.mjs';
 
-const KYSELY_CURSOR = [
-  ['type Tables', "import Cursor from 'pg-cursor';\ntype Tables"],
-  ['PostgresDialect({ pool })', 'PostgresDialect({ pool, cursor: Cursor })'],
-];
 const DRIZZLE_SCHEMA = [
   [
     'const schema = {};',
@@ -110,11 +116,101 @@ describe('on PostgreSQL,', () => {
 
   describe('the block for Knex', () => {
     useBlock('Knex', ['nesting', 'iteration', 'data events']);
+
+    it("has Objection's models inside, and its transactions as savepoints", async () => {
+      const { Model } = await block.load('objection');
+      class Item extends Model {
+        static tableName = 'items';
+        static idColumn = 'n';
+      }
+      Item.knex(block.db);
+      const add = async (n, tx) => Item.query(tx).insert({ n });
+      await add(1);
+      await rejection(inTransaction(() => add(2).then(fail)));
+      await inTransaction(async () => {
+        await add(3);
+        await rejection(
+          Item.transaction((tx) =>
+            add(4, tx)
+              .then(() => add(5))
+              .then(fail),
+          ),
+        );
+        await Item.transaction((tx) => add(6, tx));
+        expect(await Item.query().resultSize()).to.equal(3);
+      });
+      expect(await stored()).to.eql([1, 3, 6]);
+    });
+
+    it('lets commit() and rollback() end a nested transaction, with or without a callback', async () => {
+      const { db } = block;
+      await inTransaction(async () => {
+        for (const [n, end] of [
+          [1, 'commit'],
+          [2, 'rollback'],
+        ]) {
+          const tx = await db.transaction();
+          await orm.insert(tx, n);
+          await Promise.all(
+            [10, 20].map((more) => tx.transaction((inner) => orm.insert(inner, n + more))),
+          );
+          await tx[end]();
+          await rejection(orm.insert(tx, 99));
+          await db.transaction((inner) => {
+            orm.insert(inner, n + 30).then(() => inner[end]());
+          });
+        }
+        expect(await rejection(db.transaction((tx) => tx.rollback(boom)))).to.equal(boom);
+        await rejection(db.transaction((tx) => tx.rollback(), { doNotRejectOnRollback: false }));
+      });
+      expect(await stored()).to.eql([1, 11, 21, 31]);
+    });
+
+    it('keeps nothing if the work ends its own transaction or savepoint', async () => {
+      for (const end of ['commit', 'rollback']) {
+        const work = () =>
+          orm
+            .insert(block.db, 1)
+            .then(() => block.db[end]())
+            .then(() => sleep(20));
+        await rejection(inTransaction(work));
+        await rejection(inTransaction(() => rejection(database.savepoint(work))));
+      }
+      expect(await stored()).to.eql([]);
+    });
+
+    it("destroys the connection after Knex's timeout(), even if the work catches it", async () => {
+      replace(console, 'log', () => {});
+      const work = async () => {
+        await orm.insert(block.db, 1);
+        await rejection(block.db.raw('select pg_sleep(1)').timeout(10));
+      };
+      expect((await rejection(inTransaction(work))).cause.name).to.equal('KnexTimeoutError');
+      await inTransaction(() => orm.insert(block.db, 2));
+      expect(await stored()).to.eql([2]);
+    });
   });
 
   describe('the block for Kysely, with a cursor,', () => {
     useBlock('Kysely', ['iteration'], KYSELY_CURSOR);
     itDetachesThePool();
+
+    it('gives a Transaction that keeps its plugins in a savepoint, and starts no other', async () => {
+      const driver = kyselyDriver(block.kysely, block.pool);
+      const { run, savepoint, handle } = transactional({
+        ...driver,
+        begin: (root, work) => driver.begin(root, (tx) => work(tx.withSchema('shop'))),
+      });
+      const work = async () => {
+        expect(handle.isTransaction).to.equal(true);
+        expect(handle.selectFrom('items').selectAll().compile().sql).to.include('"shop"."items"');
+        expect((await rejection(handle.startTransaction().execute())).message).to.include(
+          'savepoint',
+        );
+        expect(await handle.introspection.getSchemas()).to.deep.include({ name: 'public' });
+      };
+      await job(() => run(() => savepoint(work)));
+    });
   });
 
   describe('the block for Drizzle, with a schema,', () => {
@@ -122,10 +218,11 @@ describe('on PostgreSQL,', () => {
     itDetachesThePool();
 
     it('has a relational query inside, and a statement prepared at module level outside', async () => {
+      const { items } = block.db.query;
       const prepared = database.get().insert(orm.drizzleItems).values({ n: 2 }).prepare('add_two');
       const work = async () => {
         await orm.insert(database.get(), 1);
-        expect(await database.get().query.items.findMany()).to.eql([{ n: 1 }]);
+        expect(await items.findMany()).to.eql([{ n: 1 }]);
         await prepared.execute();
         throw boom;
       };
@@ -141,6 +238,49 @@ describe('on PostgreSQL,', () => {
 
   describe('the block for TypeORM', () => {
     useBlock('TypeORM', ['nesting', 'iteration', 'data events']);
+
+    it('keeps nothing if a savepoint of the query runner is left open', async () => {
+      const work = () =>
+        orm.insert(block.db, 1).then(() => block.db.queryRunner.startTransaction());
+      expect((await rejection(inTransaction(work))).code).to.equal('ERR_TRANSACTION_ROLLED_BACK');
+      expect(await rejection(inTransaction(() => work().then(fail)))).to.equal(boom);
+      await inTransaction(() => orm.insert(block.db, 2));
+      expect(await stored()).to.eql([2]);
+    });
+
+    it('lets subscribers write around the commit, and resolves if one fails after it', async () => {
+      replace(block.dataSource, 'subscribers', [
+        {
+          beforeTransactionCommit: ({ manager }) => orm.insert(manager, 2),
+          afterTransactionCommit: ({ manager }) => orm.insert(manager, 3).then(fail),
+        },
+      ]);
+      const app = createApp();
+      await runInCtx({ app }, () => database.run(() => orm.insert(block.db, 1)));
+      expect([await stored(), app.errors]).to.eql([[1, 2, 3], [boom]]);
+    });
+
+    it('rolls back with a COPY that is not finished', async () => {
+      const work = async () => {
+        await orm.insert(block.db, 1);
+        const client = await block.db.queryRunner.connect();
+        const copy = client.query(requireDriver('pg-copy-streams').from('copy items from stdin'));
+        await new Promise((resolve) => copy.write('2\n', resolve));
+      };
+      expect(await rejection(inTransaction(() => work().then(fail)))).to.equal(boom);
+      expect((await rejection(inTransaction(work))).message).to.include('COPY');
+      expect(await stored()).to.eql([]);
+    });
+
+    it('limits the wait for a connection', () => {
+      expect(orm.pool.options.connectionTimeoutMillis).to.equal(10_000);
+    });
+
+    it('leaves a stored repository outside, as the docs warn', async () => {
+      const items = block.db.getRepository(orm.Item);
+      await rejection(inTransaction(() => items.insert({ n: 1 }).then(fail)));
+      expect(await stored()).to.eql([1]);
+    });
 
     it("has the handle's repository inside", async () => {
       await admin.query('insert into items values (1)');
@@ -200,6 +340,38 @@ describe('on PostgreSQL,', () => {
     useBlock('Prisma', ['nesting']);
     itDetachesThePool();
     itJoinsPrismaBatches();
+
+    it("keeps nothing after Prisma's own timeout", async () => {
+      const work = async () => {
+        await orm.insert(block.db, 1);
+        await until(() => orm.countOut() === 0);
+        await rejection(orm.insert(block.db, 2));
+      };
+      const error = await rejection(job(() => database.run(work, { timeout: 500 })));
+      expect([error.code, await stored()]).to.eql(['P2028', []]);
+    });
+
+    it('judges no statement by the request in whose context Prisma sends it', async () => {
+      const turn = gate();
+      const find = () => turn.then(() => block.db.items.findUnique({ where: { n: 1 } }));
+      let first;
+      const endsAtOnce = async () => {
+        first = Promise.allSettled([block.db.items.findUnique({ where: { n: 1 } })]);
+        await null;
+        turn.open();
+        throw boom;
+      };
+      const ready = gate();
+      const other = inTransaction(async () => {
+        await orm.insert(block.db, 1);
+        ready.open();
+        return find();
+      });
+      await ready;
+      await rejection(inTransaction(endsAtOnce));
+      await first;
+      expect(await other).to.include({ n: 1 });
+    });
   });
 
   describe('the block for Prisma, with $extends,', () => {

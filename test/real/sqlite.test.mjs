@@ -6,13 +6,14 @@ import { itKeepsTheContract, job } from '../support/contract.mjs';
 import {
   afterTest,
   beforeAll,
+  collectWarnings,
   gate,
   isPending,
   rejection,
   send,
   serveWith,
 } from '../support/http.mjs';
-import { tempFolder } from '../support/system.mjs';
+import { startNode, tempFolder } from '../support/system.mjs';
 import { compileUse, loadBlock, requireDriver, SQLITE_BLOCK } from './orms/blocks.mjs';
 import { itJoinsAsDocumented } from '../support/joining.mjs';
 
@@ -87,6 +88,57 @@ describe('the block for SQLite', () => {
     await rejection(inTransaction(work));
     await inTransaction(() => add(3));
     expect(stored()).to.eql([3]);
+  });
+
+  it('keeps nothing of a statement that is sent just after SQLite has rolled back', async () => {
+    const work = async () => {
+      await add(1);
+      await Promise.allSettled([execute('insert or rollback into items values (1)'), add(2)]);
+    };
+    expect((await rejection(inTransaction(work))).code).to.equal('ERR_TRANSACTION_ROLLED_BACK');
+    expect(stored()).to.eql([]);
+  });
+
+  for (const [lock, statements] of Object.entries({
+    'the write lock': 'begin immediate',
+    'a read lock, which fails the commit': 'begin; select * from items',
+  })) {
+    it(`loses no later write after another process has held ${lock}`, async () => {
+      await execute('pragma busy_timeout = 20');
+      const script = `const Database = require(${JSON.stringify(requireDriver.resolve('better-sqlite3'))});
+        const db = new Database(process.env.SQLITE_FILE).exec('${statements}');
+        process.on('SIGUSR2', () => console.log(db.exec('rollback') && 'unlocked'));
+        console.log('locked', process.pid);
+        setInterval(() => {}, 1000);`;
+      const other = startNode(['-e', script]);
+      const [, pid] = await other.line(/^locked (\d+)/);
+      expect((await rejection(inTransaction(() => add(1)))).code).to.equal('SQLITE_BUSY');
+      expect((await rejection(add(2))).code).to.equal('SQLITE_BUSY');
+      process.kill(Number(pid), 'SIGUSR2');
+      await other.line(/^unlocked/);
+      await inTransaction(() => add(3));
+      await add(4);
+      expect(stored()).to.eql([3, 4]);
+    });
+  }
+
+  it('rejects a boolean, which SQLite cannot bind', async () => {
+    expect(await rejection(inTransaction(() => add(true)))).to.be.instanceOf(TypeError);
+  });
+
+  it('warns about a statement on the root instance, which would wait forever', async () => {
+    const warnings = collectWarnings();
+    const other = await loadBlock(SQLITE_BLOCK);
+    const writes = [];
+    await job(() =>
+      other.database.run(() => {
+        writes.push(other.database.outside(() => other.orm.insertOnExport(1)));
+        expect(warnings).to.eql([]);
+        writes.push(other.orm.insertOnExport(2));
+      }),
+    );
+    await Promise.all(writes);
+    expect(warnings).to.have.length(1);
   });
 
   it('commits the rest after a duplicate key that the work catches', async () => {

@@ -156,7 +156,8 @@ export abstract class GuardedConnection {
   private async rollBack<R>(send: () => Promise<R>): Promise<R | undefined> {
     if (this.phase === 'ended' || this.phase === 'closed') return undefined;
     this.phase = this.phase === 'finishing' ? 'ended' : 'closed';
-    await this.settleForRollback();
+    // Do not wait here. This rollback may itself be part of an operation that `hold` was given.
+    void this.settleForRollback();
     return this.isDestroyed ? undefined : this.sendRollback(send);
   }
 

@@ -1,4 +1,4 @@
-import { codedError } from '../../errors';
+import { codedError } from '../../context/library-errors';
 
 const ROLLBACK_REASONS = {
   statement: 'a statement had failed. To go on after a failure, run the statement in savepoint().',

@@ -5,7 +5,7 @@ import { GuardedConnection } from './connection';
 import { override } from './override';
 import type { Level } from './transaction';
 
-type Callback = (error: unknown, ...results: unknown[]) => void;
+type Callback = (error: Error | null, ...results: unknown[]) => void;
 type Statement = { sql: string };
 
 export interface MysqlClient extends EventEmitter {
@@ -47,7 +47,7 @@ export class MysqlConnection extends GuardedConnection {
       const options = typeof statement === 'string' ? { sql: statement } : statement;
       this.client.query(options, values, (error, ...results) => {
         this.rejections.delete(reject);
-        if (error) reject(error as Error);
+        if (error) reject(error);
         else resolve(results);
       });
     });

@@ -1,6 +1,6 @@
 // Decides who may send a statement on a transaction's connection. It is the same for every ORM.
 import { currentScope } from '../../context/storage';
-import { reportBackgroundError } from '../../lifetime/background-error';
+import { reportError } from '../../lifetime/report-error';
 import type { Attempt, TransactionSettings } from '../../transaction/attempt';
 import type { DriverCall } from '../../transaction/driver-call';
 import { busyError, endedError } from '../../transaction/errors';
@@ -111,7 +111,7 @@ export async function runGuarded<Connection extends GuardedConnection>(
     if (level.status !== 'succeeded') throw error;
     if (!level.connection.hasCommitted) throw level.connection.createFailure?.() ?? error;
     // A hook or a logger has failed after the commit, and the writes are there to stay.
-    reportBackgroundError(currentScope()!, error);
+    reportError(currentScope()!, error);
   }
   // If a savepoint is still open, TypeORM releases it in place of the commit, and reports success.
   if (!level.connection.hasCommitted) throw rollbackError('nested');

@@ -1,6 +1,10 @@
 // How the tests speak to each set-up of docs/drivers.md. Each entry is given the set-up's exports,
 // and `load`, which imports a package as the set-up does. `typedUse` is TypeScript that must compile,
-// and `stream` and `nest` use the ORM's own API.
+// and `stream` and `nest` use the ORM's own API. `storeMember` keeps a member of a handle, and gives a
+// function that inserts through it.
+
+const MANY_ROWS = `with recursive few (n) as (select 1 union all select n + 1 from few where n < 150)
+  select a.n from few a, few b`;
 
 const onPool = (pool) => ({
   limit(max) {
@@ -20,6 +24,11 @@ const onKnex = (knex) => ({
   insertOnExport: (n) => knex('items').insert({ n }),
   insertBatch: (db, numbers) => db.batchInsert('items', toRows(numbers), 1),
   stream: (db) => db('items').orderBy('n').stream(),
+  streamMany: (db) => db.raw(MANY_ROWS).stream(),
+  storeMember:
+    ({ insert }) =>
+    async (n) =>
+      insert({ n }).into('items'),
   nest: (db, work) => db.transaction(work),
 });
 
@@ -32,6 +41,15 @@ const onKysely = (kysely, { sql: kyselySql }) => ({
     db.selectFrom('unknown');`,
   insertBatch: (db, numbers) => db.insertInto('items').values(toRows(numbers)).execute(),
   stream: (db) => db.selectFrom('items').selectAll().orderBy('n').stream(),
+  streamMany: (db) =>
+    db
+      .selectFrom(kyselySql.raw(`(${MANY_ROWS})`).as('many'))
+      .selectAll()
+      .stream(),
+  storeMember:
+    ({ insertInto }) =>
+    (n) =>
+      insertInto('items').values({ n }).execute(),
 });
 
 const toRows = (numbers) => numbers.map((n) => ({ n }));
@@ -40,6 +58,10 @@ export const ADAPTERS = {
   pg: ({ pool }) => ({
     ...onPool(pool),
     serializable: { serializable: true },
+    storeMember:
+      ({ query }) =>
+      (n) =>
+        query('insert into items values ($1)', [n]),
     rows: async (db, text) => (await db.query(text)).rows,
     insert: (db, n) => db.query('insert into items values ($1)', [n]),
     insertOnExport: (n) => pool.query('insert into items values ($1)', [n]),
@@ -70,6 +92,10 @@ export const ADAPTERS = {
     const drizzleItems = pgTable('items', { n: integer() });
     return {
       drizzleItems,
+      storeMember:
+        ({ insert }) =>
+        async (n) =>
+          insert(drizzleItems).values({ n }),
       ...onPool(pool),
       serializable: { isolationLevel: 'serializable' },
       rows: async (db, text) => (await db.execute(text)).rows,
@@ -88,6 +114,11 @@ export const ADAPTERS = {
     await dataSource.setOptions({ entities: [Item] }).buildMetadatas();
     return {
       Item,
+      storeMember:
+        ({ insert }) =>
+        (n) =>
+          insert(Item, { n }),
+      streamMany: (db) => db.queryRunner.stream(MANY_ROWS),
       ...onPool(dataSource.driver.master),
       close: () => dataSource.destroy(),
       serializable: { isolationLevel: 'SERIALIZABLE' },
@@ -105,11 +136,17 @@ export const ADAPTERS = {
   Prisma: ({ pool, prisma }) => ({
     ...onPool(pool),
     serializable: { isolationLevel: 'Serializable' },
+    storeMember:
+      ({ items }) =>
+      async (n) =>
+        items.create({ data: { n } }),
     rows: (db, text) => db.$queryRawUnsafe(text),
     insert: (db, n) => db.items.create({ data: { n } }),
     // An empty update keeps Prisma from making one statement of it.
     insertInSteps: (db, n) => db.items.upsert({ where: { n }, create: { n }, update: {} }),
     insertOnExport: (n) => prisma.items.create({ data: { n } }),
+    // Prisma batches these across requests.
+    findOne: (db) => db.items.findUnique({ where: { n: 1 } }),
     insertBatch: (db, numbers) =>
       db.$transaction(numbers.map((n) => db.items.create({ data: { n } }))),
     nest: (db, work) => db.$transaction(work),

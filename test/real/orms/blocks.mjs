@@ -18,6 +18,12 @@ export const POSTGRES_BLOCKS = DATABASES.map(({ heading }) => heading).filter(
   (name) => name !== MYSQL_BLOCK && name !== SQLITE_BLOCK,
 );
 
+/** The edits that let Kysely's set-up stream. */
+export const KYSELY_CURSOR = [
+  ['type Tables', "import Cursor from 'pg-cursor';\ntype Tables"],
+  ['PostgresDialect({ pool })', 'PostgresDialect({ pool, cursor: Cursor })'],
+];
+
 /** Loads a package that is installed beside the ORMs. */
 export const requireDriver = createRequire(import.meta.url);
 
