@@ -70,10 +70,9 @@ describe('the examples in the docs', function () {
       await import('./server.js');`;
     const server = startNode(['--input-type=module', '-e', script], { cwd: pasteBlocks() });
     const [port] = await server.line(/^\d+$/);
-    const headers = { 'Accept-Language': 'de-AT', 'X-Request-Id': 'a' };
-    expect((await send(null, { port, headers })).text).to.equal(
-      '["In de for 127.0.0.1, request a"]',
-    );
+    const notesAs = async (accept) =>
+      (await send(null, { port, path: '/notes', headers: { accept } })).text;
+    expect([await notesAs('*/*'), await notesAs('text/plain')]).to.eql(['["Buy tea"]', 'Buy tea']);
   });
 });
 

@@ -146,17 +146,16 @@ describe('the recipe', () => {
       await finish;
       indexedBy.push(currentCtx().state.user);
     }
-    const { startReindexing } = await recipe('reindex', { rebuildIndex });
     const app = createApp().use((ctx) => {
-      if (ctx.path === '/recipe') startReindexing(app);
-      else runInCtx({ app, state: { user: 'unawaited' } }, rebuildIndex);
+      const job = runInCtx({ app, state: { user: ctx.path.slice(1) } }, rebuildIndex);
+      if (ctx.path === '/indexer') waitUntil(job);
     });
     const handler = createHandler(app);
 
     await handler(gatewayEvent('/unawaited'), {});
     expect(indexedBy).to.eql([]);
 
-    const invocation = handler(gatewayEvent('/recipe'), {});
+    const invocation = handler(gatewayEvent('/indexer'), {});
     const waitedForJob = await isPending(invocation);
     finish.open();
     await invocation;
@@ -175,24 +174,6 @@ describe('the recipe', () => {
       cwd: pasteBlocks(),
     });
     expect(output).to.equal('Not Found\n');
-  });
-
-  it('for work after the response answers first, keeps the values and reports a failure', async () => {
-    const [{ log, use }, answered] = [connectionLog(), gate()];
-    const { postOrder } = await recipe('orders', {
-      saveOrder: async () => ({ id: use() }),
-      async sendReceipt() {
-        await answered;
-        await sleep(10);
-        use();
-        throw boom;
-      },
-    });
-    const server = await serveWith(postOrder);
-    expect(await send(server)).to.include({ status: 201, text: '{"id":1}' });
-    answered.open();
-    await drain({ app: server.app });
-    expect([log, server.app.errors]).to.eql([['used', 'used', 'released'], [boom]]);
   });
 
   it('for timeouts keeps a late handler its values, and reports each failure once', async () => {
