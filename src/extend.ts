@@ -4,7 +4,7 @@ import { warnIfExtendedByOlderCopy } from './compat/older-settings';
 import { captureArrivalContext } from './context/other-libraries';
 import { findRecord } from './context/find-record';
 import { RequestRecord } from './record/request-record';
-import { applyInRequest } from './context/storage';
+import { enterRequest } from './context/storage';
 import { expectApp } from './errors';
 import { handleAgain } from './exchange/handle-again';
 import { type ComposedMiddleware, MiddlewarePromise } from './exchange/middleware-promise';
@@ -91,6 +91,6 @@ function wrapHandleRequest(app: KoaInternals): void {
       captureArrivalContext(record);
       return new MiddlewarePromise(exchange, middleware(ctx));
     };
-    return applyInRequest(record, handleRequest, this, [ctx, observedMiddleware]);
+    return enterRequest(record, () => handleRequest.call(this, ctx, observedMiddleware));
   };
 }

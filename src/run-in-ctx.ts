@@ -30,7 +30,10 @@ export interface CtxInit<App extends KoaLike = AnyKoa> {
   requestId?: string | undefined;
   /** Request headers. Their names are case-insensitive, and they override the headers of `req`. */
   headers?: IncomingHttpHeaders | undefined;
-  /** A real request to read from, such as the upgrade request of a WebSocket. */
+  /**
+   * A real request to read from, such as the upgrade request of a WebSocket. If its socket may close
+   * before the job starts, read `req.socket.remoteAddress` first, so that Node remembers it.
+   */
   req?: IncomingMessage | undefined;
   /**
    * The value of `ctx.signal`. If it is aborted, the job's `onEnd` callbacks get `aborted: true`.

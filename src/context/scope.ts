@@ -12,13 +12,13 @@ import type { ValueEntry } from '../record/value-entry';
 export interface Scope {
   readonly record: RequestRecord;
   /** The `withState` branch. Without one, the code sees the request's own state. */
-  readonly branch?: StateBranch;
+  readonly branch?: StateBranch | undefined;
   /** The `perRequest` value whose factory is running. */
-  readonly valueBeingCreated?: ValueEntry;
+  readonly valueBeingCreated?: ValueEntry | undefined;
   /** The clean-up call that the code started in. That call may have finished since. */
-  readonly cleanupCall?: CleanupCall;
+  readonly cleanupCall?: CleanupCall | undefined;
   /** The innermost transaction frame, of any database. */
-  readonly transaction?: TransactionFrame;
+  readonly transaction?: TransactionFrame | undefined;
 }
 
 /**

@@ -57,22 +57,6 @@ export function enterRequest<T>(scope: Scope, fn: () => T): T {
   return withKoaCtx(ctx.app, ctx, () => runInScope(scope, fn));
 }
 
-/**
- * `enterRequest` for a method call. This is a fast path: it runs several times in each request,
- * and creating the closures of `enterRequest` each time is measurably slower in the HTTP benchmark.
- */
-export function applyInRequest<Args extends unknown[], T>(
-  record: RequestRecord,
-  method: (...args: Args) => T,
-  self: unknown,
-  args: Args,
-): T {
-  if (record.ctx.app.ctxStorage) {
-    return enterRequest(record, method.bind<unknown, Args, [], T>(self, ...args));
-  }
-  return sharedStorage().run(record, Reflect.apply, method, self, args) as T;
-}
-
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as PromiseLike<unknown> | undefined)?.then === 'function';
 }

@@ -3,6 +3,7 @@ import { runInArrivalContext } from '../context/other-libraries';
 import type { EndTracker } from '../record/end-tracker';
 import type { RequestRecord } from '../record/request-record';
 import { nextTurn } from '../lifetime/next-turn';
+import type { ListenerTable } from '../listeners/intercept-listeners';
 import { onResponseEnd } from './delivery';
 import { findBodyError, onResponseError } from './response-errors';
 import { ignoreErrors, StreamedBodies } from './streamed-bodies';
@@ -118,8 +119,8 @@ export class Exchange {
 
   /** `req` emits its last events just after `res`. Their listeners may use the request's values. */
   private waitForRequestListeners(): void {
-    const { req } = this.record.ctx;
-    if (!req.listenerCount?.('close') && !req.listenerCount?.('error')) return;
+    const listeners = (this.record.ctx.req as ListenerTable)._events;
+    if (!listeners?.close && !listeners?.error) return;
     void nextTurn().then(this.tracker.hold());
   }
 

@@ -63,7 +63,7 @@ function onResponseSent(this: Stream): void {
 
 /**
  * Case 3: the client has reset the stream with the code NO_ERROR. Node then waits forever for a
- * pending write, or for a paused upload to be read.
+ * paused upload to be read. Node 20 to 24 also wait for a pending write.
  */
 function closeIfStuckAfterReset(this: Stream): void {
   if (!isClosedEarly(this)) return;

@@ -5,18 +5,17 @@ import type { ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { BaseResponse, Response } from 'koa';
 import { exchangeOf } from '../compat/exchange';
-import { withKoaCtx } from '../context/koa-storage';
 import type { RequestRecord } from '../record/request-record';
-import { runInScope } from '../context/storage';
 import { findProperty } from '../find-property';
 import { bindListeners } from '../listeners/bind-listeners';
 import type { Emit, EmitArguments, ListenerTable } from '../listeners/intercept-listeners';
-import { emitInRequest } from '../listeners/request-listeners';
+import { replayEventsForLateReaders } from '../listeners/late-readers';
+import { emitInRequest, needsContext } from '../listeners/request-listeners';
 import { IS_BUN, watchBunResponse } from './bun';
 import { byteLengthOf, declaredLength, isConnectionIntact, isFullySent } from './delivery';
 import { Exchange } from './exchange';
 import { watchHttp2Stream } from './http2';
-import { replayEventsForLateReaders } from '../listeners/late-readers';
+import { detachKeepAliveTimers } from './keep-alive';
 import { watchSocketlessResponse } from './socketless';
 import { isStream } from './streamed-bodies';
 
@@ -103,43 +102,35 @@ export function patchBodySetter(response: BaseResponse): void {
 }
 
 function emitOnRequest(this: Message, ...args: EmitArguments): boolean {
-  const { record } = exchangeOf(this[PATCH]);
-  if (args[0] === 'close' && this.aborted) replayEventsForLateReaders(record);
-  return emitInRequest(record, this, this[PATCH].requestEmit, args);
+  const event = args[0];
+  const patch = this[PATCH];
+  if (event === 'close' && this.aborted) replayEventsForLateReaders(exchangeOf(patch).record);
+  if (!needsContext(this, event)) return patch.requestEmit.apply(this, args);
+  return emitInRequest(exchangeOf(patch).record, this, patch.requestEmit, ...args);
 }
 
 function emitOnResponse(this: Message, ...args: EmitArguments): boolean {
-  const exchange = exchangeOf(this[PATCH]);
   const event = args[0];
-  if (event === 'finish') {
-    const isDelivered = this.stream
-      ? isFullySent(this.stream)
-      : isConnectionIntact(exchange.channel);
-    if (isDelivered) exchange.deliver();
-  } else if (event === 'pipe' && isStream(args[1])) {
-    exchange.pipeFrom(args[1]);
-  }
+  const patch = this[PATCH];
+  const exchange = exchangeOf(patch);
+  if (event === 'finish') beforeFinish(this, exchange);
+  else if (event === 'pipe' && isStream(args[1])) exchange.pipeFrom(args[1]);
 
   // An app can survive a listener that throws, through `uncaughtException`.
   try {
-    return emitInRequest(exchange.record, this, this[PATCH].responseEmit, args);
+    if (!needsContext(this, event)) return patch.responseEmit.apply(this, args);
+    return emitInRequest(exchange.record, this, patch.responseEmit, ...args);
   } finally {
     // In its `finish` listener, a real server removes the socket from `res`. A serverless adapter
     // leaves the socket in place and may never emit `close`, so there `finish` has to count as one.
     if (event === 'close' || (event === 'finish' && this.socket)) exchange.close();
-    else if (event === 'finish' && !this.stream) detachKeepAliveTimer(exchange);
   }
 }
 
-/**
- * Node's `finish` listener has just started the socket's keep-alive timer in the request's context.
- * That timer would keep the request in memory, so start it again with no context.
- */
-function detachKeepAliveTimer(exchange: Exchange): void {
-  const socket = exchange.channel as Socket | undefined;
-  if (!socket?.timeout) return;
-  const restart = (): unknown => socket.setTimeout(socket.timeout!);
-  withKoaCtx(exchange.record.ctx.app, undefined, () => runInScope(undefined, restart));
+function beforeFinish({ stream }: Message, exchange: Exchange): void {
+  const isDelivered = stream ? isFullySent(stream) : isConnectionIntact(exchange.channel);
+  if (isDelivered) exchange.deliver();
+  if (!stream) detachKeepAliveTimers(exchange.channel as object);
 }
 
 /**

@@ -20,7 +20,7 @@ export function callListener(
 ): unknown {
   let result: unknown;
   try {
-    result = listener.apply(emitter, args);
+    result = Reflect.apply(listener, emitter, args);
   } catch (error) {
     reportOrRethrow(scope, error);
   }

@@ -39,8 +39,10 @@ export function emitIntercepted(
   const listeners = table?.[event];
   if (!listeners) return emit.apply(emitter, args);
 
+  let isRestored = false;
   const restore = (): void => {
-    if (table[event] === standIns) table[event] = listeners;
+    if (!isRestored && table[event] === standIns) table[event] = listeners;
+    isRestored = true;
   };
   const standInFor = (listener: Listener): Listener => {
     return (...listenerArgs) => {

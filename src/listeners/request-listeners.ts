@@ -1,5 +1,4 @@
-import type { EventEmitter } from 'node:events';
-import { applyInRequest } from '../context/storage';
+import { enterRequest } from '../context/storage';
 import type { RequestRecord } from '../record/request-record';
 import { callListener } from './call-listener';
 import { callCloseListener } from './cleanup-listeners';
@@ -7,6 +6,8 @@ import {
   type Emit,
   type EmitArguments,
   emitIntercepted,
+  type EventName,
+  type Listener,
   type ListenerTable,
 } from './intercept-listeners';
 
@@ -16,14 +17,21 @@ import {
  */
 export function emitInRequest(
   record: RequestRecord,
-  message: ListenerTable & Partial<EventEmitter>,
+  message: ListenerTable,
   emit: Emit,
-  args: EmitArguments,
+  ...args: EmitArguments
 ): boolean {
-  const event = args[0];
-  // Fast path: most events have no listener, and need no context.
-  if (message.listenerCount?.(event) === 0) return emit.apply(message, args);
+  const call = args[0] === 'close' && message === record.ctx.req ? callCloseListener : callListener;
+  return enterRequest(record, () => emitIntercepted(record, message, emit, args, call));
+}
 
-  const call = event === 'close' && message === record.ctx.req ? callCloseListener : callListener;
-  return applyInRequest(record, emitIntercepted, undefined, [record, message, emit, args, call]);
+/**
+ * Fast path: most events have no listener, so they need neither a context nor a guard. Nor does
+ * `clearIncoming`, the listener that Node adds to `end` on every request that nobody has read.
+ */
+export function needsContext({ _events: table }: ListenerTable, event: EventName): boolean {
+  if (!table) return true;
+  const listeners = table[event];
+  if (!listeners) return false;
+  return event !== 'end' || (listeners as Listener).name !== 'clearIncoming';
 }

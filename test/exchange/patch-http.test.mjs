@@ -3,7 +3,7 @@ import http from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import Koa from 'koa';
-import { currentCtx, drain, onEnd, perRequest, runInCtx, withState } from 'koa-ambient';
+import { currentCtx, drain, onEnd, perRequest, runInCtx, tryCurrentCtx, withState } from 'koa-ambient';
 import mocks from 'node-mocks-http';
 import {
   afterTest,
@@ -214,6 +214,21 @@ describe('an idle connection', () => {
       await isCollected(last);
     });
   }
+
+  it('keeps the context for a socket timer that a later request starts', async () => {
+    const server = await serveWith(async (ctx) => {
+      if (ctx.path !== '/timer') return;
+      const seen = await new Promise((resolve) => {
+        ctx.res.setTimeout(1, () => {});
+        ctx.socket.once('timeout', () => resolve(tryCurrentCtx()));
+      });
+      ctx.body = { isOwn: seen === ctx };
+    });
+    const agent = new http.Agent({ keepAlive: true, maxSockets: 1 });
+    afterTest(() => agent.destroy());
+    await send(server, { agent });
+    expect((await send(server, { agent, path: '/timer' })).text).to.equal('{"isOwn":true}');
+  });
 
   it("is still closed by Node's keep-alive timer", async () => {
     const server = Object.assign(await serveWith(() => {}), { keepAliveTimeout: 10 });

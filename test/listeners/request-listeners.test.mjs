@@ -47,6 +47,18 @@ describe('a listener on ctx.req or ctx.res', () => {
     expect([app.errors.map(({ code }) => code), crashes]).to.eql([['ERR_CTX_ENDED'], []]);
   }
 
+  it("is guarded in the end event of an unread upload, beside Node's own listener", async () => {
+    const app = createApp().use((ctx) => {
+      logger.get();
+      ctx.req.on('end', () => logger.get());
+      ctx.status = 413;
+    });
+    const client = await uploads['HTTP/1.1'](app);
+    await until(() => logger.created[0]?.disposals);
+    client.write('ab');
+    await expectReported(app);
+  });
+
   for (const [protocol, open] of Object.entries(protocols)) {
     for (const [ending, end] of Object.entries({
       'the client disconnects': (ctx, client) => client.destroy(),
