@@ -1,9 +1,8 @@
 import type Koa from 'koa';
 import type { AnyKoa, KoaLike } from './app-types';
 import { warnIfExtendedByOlderCopy } from './compat/older-settings';
-import { captureArrivalContext } from './context/other-libraries';
 import { findRecord } from './context/find-record';
-import { RequestRecord } from './record/request-record';
+import { captureArrivalContext } from './context/other-libraries';
 import { enterRequest } from './context/storage';
 import { expectApp } from './errors';
 import { handleAgain } from './exchange/handle-again';
@@ -13,6 +12,7 @@ import { guardAppListeners } from './listeners/app-listeners';
 import { addMembers } from './members';
 import { createOptionChecker } from './option-warnings';
 import { applyOptions, DEFAULTS, type ExtendOptions } from './options';
+import { RequestRecord } from './record/request-record';
 import { sendRequestId } from './request/id';
 import { peerOf } from './request/peer';
 import { type ExtendedRequest, SETTINGS } from './request/settings';

@@ -3,12 +3,12 @@ import { findProperty } from './find-property';
 import { acceptMembers } from './request/accept';
 import { addressMembers } from './request/address';
 import { bodyMembers } from './request/body';
-import { xhrAndRangeMembers } from './request/xhr-and-range';
 import { idMembers } from './request/id';
 import { lifetimeMembers } from './request/lifetime';
 import { originMembers } from './request/origin';
 import { seenFrom } from './request/owner';
 import { KOA_REQUEST, SETTINGS } from './request/settings';
+import { xhrAndRangeMembers } from './request/xhr-and-range';
 
 const MEMBERS = [
   acceptMembers,

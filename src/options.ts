@@ -3,8 +3,8 @@ import { types } from 'node:util';
 import type { Context } from 'koa';
 import type { CtxCallback } from './app-types';
 import { expectFunction, expectOptions, invalid } from './errors';
-import { isToken } from './headers/syntax';
 import { parseSubnets, type Subnet, type Trust, trustSubnets } from './headers/forwarding/trust';
+import { isToken } from './headers/syntax';
 import type { Settings } from './request/settings';
 
 /** The options of `extend`. An option that is `undefined` keeps its previous value. */

@@ -1,9 +1,9 @@
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import Koa from 'koa';
 import type { AnyKoa, AppCtx, KoaLike } from './app-types';
-import { blankRequest, createJobContext, runJob } from './lifetime/job';
 import { expectApp, expectFunction, expectObject, expectOptions, invalid } from './errors';
 import { extend, isExtended } from './extend';
+import { blankRequest, createJobContext, runJob } from './lifetime/job';
 import { guardAppListeners } from './listeners/app-listeners';
 import { addMembers } from './members';
 import { DEFAULTS } from './options';

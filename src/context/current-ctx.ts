@@ -1,6 +1,6 @@
 import type { DefaultContext, DefaultState, ParameterizedContext } from 'koa';
-import { codedError } from './library-errors';
 import { withKoaCtx } from './koa-storage';
+import { codedError } from './library-errors';
 import type { Scope } from './scope';
 import { currentScope, type Started, startInScope } from './storage';
 

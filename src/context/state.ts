@@ -1,11 +1,11 @@
 import type { Context, DefaultState } from 'koa';
 import { expectFunction, expectObject } from '../errors';
 import { findProperty } from '../find-property';
-import { requireScope } from './current-ctx';
 import type { RequestRecord } from '../record/request-record';
+import type { State, StateBranch } from '../record/state-branch';
+import { requireScope } from './current-ctx';
 import { deriveScope } from './scope';
 import { currentScope, type Started, startInScope } from './storage';
-import type { State, StateBranch } from '../record/state-branch';
 
 /**
  * The record whose state a `ctx` shows. `findRecord` is not enough: a sub-request made with

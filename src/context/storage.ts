@@ -2,8 +2,8 @@
 // on a keep-alive connection, and a nested `run` undoes `exit`.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { toScope } from '../compat/scope';
-import { withKoaCtx } from './koa-storage';
 import type { RequestRecord } from '../record/request-record';
+import { withKoaCtx } from './koa-storage';
 import type { Scope } from './scope';
 
 /**

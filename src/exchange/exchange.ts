@@ -1,9 +1,9 @@
 import type { Duplex, Readable } from 'node:stream';
 import { runInArrivalContext } from '../context/other-libraries';
-import type { EndTracker } from '../record/end-tracker';
-import type { RequestRecord } from '../record/request-record';
 import { nextTurn } from '../lifetime/next-turn';
 import type { ListenerTable } from '../listeners/intercept-listeners';
+import type { EndTracker } from '../record/end-tracker';
+import type { RequestRecord } from '../record/request-record';
 import { onResponseEnd } from './delivery';
 import { findBodyError, onResponseError } from './response-errors';
 import { ignoreErrors, StreamedBodies } from './streamed-bodies';

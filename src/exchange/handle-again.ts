@@ -1,6 +1,6 @@
-import type { RequestRecord } from '../record/request-record';
 import { currentScope, enterRequest } from '../context/storage';
 import { waitUntil } from '../lifetime/wait-until';
+import type { RequestRecord } from '../record/request-record';
 import type { ComposedMiddleware } from './middleware-promise';
 
 /**

@@ -2,10 +2,10 @@
 // With `endTimeout`, we end such a request by force. Without it, we can only warn.
 import type { Context } from 'koa';
 import { detach } from '../context/current-ctx';
-import { runInArrivalContext } from '../context/other-libraries';
-import type { RequestRecord } from '../record/request-record';
 import { codedError } from '../context/library-errors';
+import { runInArrivalContext } from '../context/other-libraries';
 import { emitAppError } from '../lifetime/report-error';
+import type { RequestRecord } from '../record/request-record';
 
 const WARN_AFTER_MS = 30_000;
 

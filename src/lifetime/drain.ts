@@ -1,8 +1,8 @@
 import type { AnyKoa, KoaLike } from '../app-types';
-import { busyCounterOf } from '../record/busy-counter';
-import type { RequestRecord } from '../record/request-record';
 import { currentScope } from '../context/storage';
 import { expectApp, expectOptions, invalid } from '../errors';
+import { busyCounterOf } from '../record/busy-counter';
+import type { RequestRecord } from '../record/request-record';
 import { nextTurn } from './next-turn';
 
 /** The options of `drain`. */

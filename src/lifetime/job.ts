@@ -5,8 +5,8 @@ import type { Context } from 'koa';
 import type { AnyKoa } from '../app-types';
 import { detach } from '../context/current-ctx';
 import { captureArrivalContext } from '../context/other-libraries';
-import { RequestRecord } from '../record/request-record';
 import { enterRequest } from '../context/storage';
+import { RequestRecord } from '../record/request-record';
 
 /**
  * Runs `fn` in place of the middleware of `ctx`. The result settles as `fn` does, but only after

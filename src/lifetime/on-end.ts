@@ -1,6 +1,6 @@
 import { requireScope } from '../context/current-ctx';
-import type { Outcome } from '../record/end-tracker';
 import { expectFunction } from '../errors';
+import type { Outcome } from '../record/end-tracker';
 import { runCleanupCall } from './cleanup-call';
 
 /**

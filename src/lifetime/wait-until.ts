@@ -1,8 +1,8 @@
 import { requireScope } from '../context/current-ctx';
 import { enterRequest, isThenable } from '../context/storage';
 import { invalid } from '../errors';
-import { reportError } from './report-error';
 import { nextTurn } from './next-turn';
+import { reportError } from './report-error';
 
 /**
  * Keeps the request from ending until the promise `work` has settled, so that the work can still

@@ -1,9 +1,9 @@
 // A "late reader" is code that starts to read `ctx.req` after the client has disconnected, such as
 // a body parser behind slow middleware. Node emits no more events, so it would wait forever.
 import { runInArrivalContext } from '../context/other-libraries';
-import type { RequestRecord } from '../record/request-record';
-import { emitAppError } from '../lifetime/report-error';
 import { nextTurn } from '../lifetime/next-turn';
+import { emitAppError } from '../lifetime/report-error';
+import type { RequestRecord } from '../record/request-record';
 import { callListener } from './call-listener';
 import type { Listener } from './intercept-listeners';
 

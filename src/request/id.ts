@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import type { ServerResponse } from 'node:http';
 import type { Context } from 'koa';
-import { runInArrivalContext } from '../context/other-libraries';
 import { findRecord } from '../context/find-record';
+import { runInArrivalContext } from '../context/other-libraries';
 import { isCurrentRequest } from '../context/storage';
 import { emitAppError } from '../lifetime/report-error';
 import { cacheOf } from './owner';

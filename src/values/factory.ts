@@ -1,10 +1,10 @@
 import type { Context } from 'koa';
-import type { Outcome } from '../record/end-tracker';
 import { deriveScope, type Scope } from '../context/scope';
 import { isThenable, startInScope } from '../context/storage';
-import type { ValueEntry } from '../record/value-entry';
 import { runCleanupCall } from '../lifetime/cleanup-call';
 import { disposeOfValue } from '../lifetime/disposal';
+import type { Outcome } from '../record/end-tracker';
+import type { ValueEntry } from '../record/value-entry';
 import { runningCleanupCall } from './usage';
 
 /** Calls the factory of a `perRequest` value, fills in `entry`, and schedules the disposal. */

@@ -1,13 +1,13 @@
 import type { Context } from 'koa';
 import type { CtxCallback } from '../app-types';
 import { requireScope } from '../context/current-ctx';
-import type { Outcome } from '../record/end-tracker';
+import { codedError } from '../context/library-errors';
 import type { Scope } from '../context/scope';
 import { currentScope } from '../context/storage';
+import { expectFunction, expectOptions } from '../errors';
+import type { Outcome } from '../record/end-tracker';
 import type { RequestRecord } from '../record/request-record';
 import { ValueEntry } from '../record/value-entry';
-import { codedError } from '../context/library-errors';
-import { expectFunction, expectOptions } from '../errors';
 import { runFactory } from './factory';
 import { forgetUses, recordUse, runningCleanupCall } from './usage';
 

@@ -1,11 +1,11 @@
 import type { Context, Next } from 'koa';
 import compose from 'koa-compose';
-import { busyCounterOf } from '../record/busy-counter';
 import { detach } from '../context/current-ctx';
 import { captureContext } from '../context/other-libraries';
 import { invalid } from '../errors';
-import { emitAppError } from '../lifetime/report-error';
 import { createJobContext, runJob } from '../lifetime/job';
+import { emitAppError } from '../lifetime/report-error';
+import { busyCounterOf } from '../record/busy-counter';
 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- accepts any state and context
 type AnyMiddleware = (ctx: any, next: Next) => unknown;

@@ -3,7 +3,15 @@ import http from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import Koa from 'koa';
-import { currentCtx, drain, onEnd, perRequest, runInCtx, tryCurrentCtx, withState } from 'koa-ambient';
+import {
+  currentCtx,
+  drain,
+  onEnd,
+  perRequest,
+  runInCtx,
+  tryCurrentCtx,
+  withState,
+} from 'koa-ambient';
 import mocks from 'node-mocks-http';
 import {
   afterTest,

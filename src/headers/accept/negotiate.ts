@@ -1,10 +1,10 @@
 import Negotiator from 'negotiator';
 import { Cache, copy, estimateBytes } from '../cache';
+import { trimSpace } from '../syntax';
 import { chooseEncoding, listEncodings, type Order } from './encodings';
 import { chooseLanguage, listLanguages } from './languages';
 import { parseList } from './list';
 import { chooseMediaType, listMediaTypes } from './media-types';
-import { trimSpace } from '../syntax';
 
 /**
  * The best of the server's offers, or `false` if the client accepts none. For a call without

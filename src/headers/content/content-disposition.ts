@@ -1,8 +1,8 @@
+import { createRecord, listParameters, type Parameter } from '../parameters';
+import { isToken, leadingValue } from '../syntax';
 import { decodeExtended, decodeRaw } from './decode';
 import { decodeWords } from './encoded-words';
 import { safeFilename } from './filename';
-import { createRecord, listParameters, type Parameter } from '../parameters';
-import { isToken, leadingValue } from '../syntax';
 
 /** A request's parsed `Content-Disposition` header, as returned by `ctx.request.attachment`. */
 export interface Attachment {

@@ -1,6 +1,6 @@
-import { entryAddress, addressBeforePort } from './ip';
 import { parseParameters } from '../parameters';
 import { trimSpace } from '../syntax';
+import { entryAddress, addressBeforePort } from './ip';
 import type { Trust } from './trust';
 
 /**
