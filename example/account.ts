@@ -1,5 +1,5 @@
 import { perRequest } from 'koa-ambient';
-import { query } from './database';
+import { db } from './database';
 
 declare module 'koa' {
   interface DefaultState {
@@ -9,10 +9,10 @@ declare module 'koa' {
 
 /** The id of the user's account. It is looked up, or created, at most once per request. */
 export const accountId = perRequest(async (ctx) => {
-  const [{ id }] = (await query(
+  const { rows } = await db.query<{ id: number }>(
     `insert into accounts (name) values ($1)
      on conflict (name) do update set seen_at = now() returning id`,
     [ctx.state.user],
-  )) as [{ id: number }];
-  return id;
+  );
+  return rows[0]!.id;
 });

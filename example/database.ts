@@ -7,6 +7,8 @@ import { transactional } from 'koa-ambient';
  */
 export const pglite = new PGlite();
 
+// PGlite has no adapter, so this is a driver of our own. With a PostgreSQL server, replace it with
+// `transactional(pgDriver(pool))`, where `pgDriver` comes from 'koa-ambient/pg'.
 export const database = transactional({
   root: () => pglite,
   begin: (root, work: (tx: Transaction) => Promise<unknown>) =>
@@ -18,10 +20,8 @@ export const database = transactional({
     }),
 });
 
-/** Runs a statement, in the current transaction if there is one. */
-export async function query<Row>(sql: string, values: unknown[]): Promise<Row[]> {
-  return (await database.get().query<Row>(sql, values)).rows;
-}
+/** Its queries join the current transaction, if there is one. */
+export const db = database.handle;
 
 export async function createTables(): Promise<void> {
   await pglite.exec(`

@@ -1,12 +1,17 @@
 // The repository. Its callers pass no user and no connection, because both come from the context.
 import { currentCtx } from 'koa-ambient';
 import { accountId } from './account';
-import { database, query } from './database';
+import { database, db } from './database';
 
 export interface Summary {
   id: string;
   name: string;
   size: number;
+}
+
+interface Download {
+  name: string;
+  content: Uint8Array;
 }
 
 export const MAX_BYTES = 1024 * 1024;
@@ -18,10 +23,11 @@ export async function addDocument(name: string, content: Uint8Array): Promise<Su
   // outside the transaction.
   const owner = await accountId.get();
   return database.run(async () => {
-    const [added] = (await query<Summary>(
+    const { rows } = await db.query<Summary>(
       `insert into documents (owner, name, content) values ($1, $2, $3) returning ${SUMMARY}`,
       [owner, name, content],
-    )) as [Summary];
+    );
+    const added = rows[0]!;
     await audit('upload', added.id);
     return added;
   });
@@ -29,14 +35,13 @@ export async function addDocument(name: string, content: Uint8Array): Promise<Su
 
 export async function listDocuments(): Promise<Summary[]> {
   const sql = `select ${SUMMARY} from documents where owner = $1 order by created_at, id`;
-  return query(sql, [await accountId.get()]);
+  const { rows } = await db.query<Summary>(sql, [await accountId.get()]);
+  return rows;
 }
 
-export async function findDocument(
-  id: string,
-): Promise<{ name: string; content: Uint8Array } | undefined> {
+export async function findDocument(id: string): Promise<Download | undefined> {
   const sql = 'select name, content from documents where id = $1 and owner = $2';
-  const rows = await query<{ name: string; content: Uint8Array }>(sql, [id, await accountId.get()]);
+  const { rows } = await db.query<Download>(sql, [id, await accountId.get()]);
   return rows[0];
 }
 
@@ -44,15 +49,15 @@ export async function findDocument(
 export function deleteDocumentsBefore(date: Date): Promise<number> {
   return database.run(async () => {
     const sql = 'delete from documents where created_at < $1 returning id';
-    const deleted = await query<{ id: string }>(sql, [date]);
-    for (const { id } of deleted) await audit('expire', id);
-    return deleted.length;
+    const { rows } = await db.query<{ id: string }>(sql, [date]);
+    for (const { id } of rows) await audit('expire', id);
+    return rows.length;
   });
 }
 
 export async function audit(action: string, documentId: string): Promise<void> {
   const { state, ip, requestId } = currentCtx();
-  await query(
+  await db.query(
     'insert into audit (action, document_id, actor, address, request_id) values ($1, $2, $3, $4, $5)',
     [action, documentId, state.user, ip || null, requestId],
   );

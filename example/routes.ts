@@ -11,6 +11,7 @@ export const router = new Router();
 router.get('/', (ctx) => ctx.redirect('/documents'));
 
 router.post('/documents', async (ctx) => {
+  // The getter has already applied `safeFilename`, so the name has no path or control character.
   const name = ctx.request.attachment?.filename;
   if (!name) return ctx.throw(400, 'Send Content-Disposition: attachment; filename="a.txt"');
 

@@ -63,6 +63,31 @@ describe('the example server', function () {
     await list('eve', '*/*').expect([]);
   });
 
+  it('stores a file under its safe name', async () => {
+    const { body } = await upload('dee', '../..\\a\0:b.txt').send('x').expect(201);
+    expect(body.name).to.equal('a_b.txt');
+  });
+
+  it('stores nothing of an upload whose client disconnects, and keeps serving', async () => {
+    const client = net.connect(new URL(server.url).port, '127.0.0.1');
+    const headers = [
+      'POST /documents HTTP/1.1',
+      'Host: a',
+      'X-Demo-User: fay',
+      'Content-Disposition: attachment; filename=half',
+      'Content-Length: 2',
+      'Expect: 100-continue',
+    ];
+    client.write(`${headers.join('\r\n')}\r\n\r\n`);
+    await once(client, 'data');
+    client.write('x', () => client.destroy());
+    const { input } = await server.line(/"user":"fay","message":"request"/);
+    expect(JSON.parse(input)).to.include({ aborted: true });
+
+    const { body } = await upload('fay', 'whole').send('xy').expect(201);
+    await list('fay', '*/*').expect([body]);
+  });
+
   it('logs the request id and the user', async () => {
     await list('a"b', 'image/png').set('X-Request-Id', 'id-1').expect('X-Request-Id', 'id-1');
     const find = () => server.lines.find((line) => line.includes('id-1'));
@@ -119,11 +144,24 @@ describe("the example's modules", function () {
     expect(await asUser('ann', example.listDocuments)).to.eql([]);
   });
 
+  it('keeps concurrent uploads apart, when every second one is rolled back', async () => {
+    const users = Array.from({ length: 20 }, (_, index) => `user-${index}`);
+    const isKept = (index) => index % 2 === 0;
+    const results = await Promise.allSettled(
+      users.map((user, index) => asUser(user, add, isKept(index) ? 'id' : 'refused \0')),
+    );
+    for (const [index, { status, value }] of results.entries()) {
+      expect(status).to.equal(isKept(index) ? 'fulfilled' : 'rejected');
+      expect(await asUser(users[index], example.listDocuments)).to.eql(value ? [value] : []);
+    }
+  });
+
   it('tells the caller where a swallowed failure has undone its transaction', async () => {
-    const { database, query } = example;
-    const write = () => query("insert into accounts (name) values ('undone')", []);
+    const { database, db } = example;
+    const write = () => db.query("insert into accounts (name) values ('undone')");
     for (const fail of [
-      () => query('select 1 / 0', []),
+      () => db.query('select 1 / 0'),
+      () => void db.query('select 1 / $1', [0]).catch(() => {}),
       () => database.run(() => Promise.reject(1)),
     ]) {
       await rejection(
