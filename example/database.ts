@@ -11,13 +11,8 @@ export const pglite = new PGlite();
 // `transactional(pgDriver(pool))`, where `pgDriver` comes from 'koa-ambient/pg'.
 export const database = transactional({
   root: () => pglite,
-  begin: (root, work: (tx: Transaction) => Promise<unknown>) =>
-    root.transaction(async (tx) => {
-      await work(tx);
-      // If the work caught a failed statement, PostgreSQL would silently turn the commit into a
-      // rollback. This empty select throws in that case, so the caller learns of the failure.
-      await tx.query('select');
-    }),
+  // PGlite 0.6.3 rejects if a failed statement has turned the commit into a rollback.
+  begin: (root, work: (tx: Transaction) => Promise<unknown>) => root.transaction(work),
 });
 
 /** Its queries join the current transaction, if there is one. */
