@@ -7,21 +7,16 @@ import { transactional } from 'koa-ambient';
  */
 export const pglite = new PGlite();
 
+// PGlite has no adapter, so this is a driver of our own. With a PostgreSQL server, replace it with
+// `transactional(pgDriver(pool))`, where `pgDriver` comes from 'koa-ambient/pg'.
 export const database = transactional({
   root: () => pglite,
-  begin: (root, work: (tx: Transaction) => Promise<unknown>) =>
-    root.transaction(async (tx) => {
-      await work(tx);
-      // If the work caught a failed statement, PostgreSQL would silently turn the commit into a
-      // rollback. This empty select throws in that case, so the caller learns of the failure.
-      await tx.query('select');
-    }),
+  // PGlite 0.6.3 rejects if a failed statement has turned the commit into a rollback.
+  begin: (root, work: (tx: Transaction) => Promise<unknown>) => root.transaction(work),
 });
 
-/** Runs a statement, in the current transaction if there is one. */
-export async function query<Row>(sql: string, values: unknown[]): Promise<Row[]> {
-  return (await database.get().query<Row>(sql, values)).rows;
-}
+/** Its queries join the current transaction, if there is one. */
+export const db = database.handle;
 
 export async function createTables(): Promise<void> {
   await pglite.exec(`
