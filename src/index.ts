@@ -15,14 +15,14 @@ export { perRequest } from './values/per-request';
 export { perTenant } from './values/per-tenant';
 
 // Every type in a public signature is exported, so that users' declaration files can refer to it.
-export type { AnyKoa, AppCtx, CtxCallback } from './app-types';
-export type { Outcome } from './record/end-tracker';
+export type { AnyKoa, AppCtx, CtxCallback, KoaLike } from './app-types';
 export type { Started } from './context/storage';
 export type { Attachment } from './headers/content/content-disposition';
 export type { ContentType } from './headers/content/content-type';
 export type { Negotiation, Offers, Ranges } from './koa-types';
 export type { DrainOptions } from './lifetime/drain';
 export type { ExtendOptions } from './options';
+export type { Outcome } from './record/end-tracker';
 export type { CtxInit } from './run-in-ctx';
 export type { Transactional, TransactionalOptions } from './transaction/types';
 export type { PerRequest, PerRequestOptions } from './values/per-request';

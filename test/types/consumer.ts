@@ -173,7 +173,7 @@ void drain({ app: {} });
 
 // What version 0.4 let a program write.
 export const useOn = (app: ReturnType<typeof extend>) => app.use(() => {});
-export const emitOn = ({ app }: DrainOptions, init: CtxInit) => [app?.emit('a'), init.app?.keys];
+export const emitOn = ({ app }: DrainOptions, init: CtxInit) => [app?.emit('a'), init.app?.env];
 
 // What version 0.1 let a program write.
 runInCtx({ app: typed, state: { other: 1 } }, (ctx) => [ctx.other, ctx.state.other]);
