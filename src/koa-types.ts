@@ -45,7 +45,13 @@ interface SharedMembers {
   requestId: string;
   /** When the request arrived, in milliseconds since the epoch. */
   startedAt: number;
-  /** A signal that is aborted if the connection closes before the whole response has been sent. */
+  /**
+   * A signal that is aborted if the connection closes before the whole response has been sent.
+   *
+   * It is not aborted once the client has all the bytes that `Content-Length` declared, nor when we
+   * answer an HTTP/2 request without reading its upload. On Bun 1.3, a disconnect after the request
+   * body has been read is noticed only when the app ends the response.
+   */
   signal: AbortSignal;
 }
 

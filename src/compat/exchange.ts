@@ -1,4 +1,5 @@
-// Translates an exchange. Two copies meet here when one app passes a request on to another.
+// Translates the `Exchange` that is stored on `req` and `res`. Two copies meet here when one app
+// passes a request on to another.
 import { Exchange } from '../exchange/exchange';
 import type { RequestRecord } from '../record/request-record';
 import { type Accessors, addAccessors } from './accessors';
@@ -12,7 +13,7 @@ addAccessors(Exchange.prototype, {
 } satisfies Accessors<Exchange, SharedExchange>);
 
 // The exchange's other methods are called only by the copy that created it.
-const ON_FOREIGN_EXCHANGE: Accessors<SharedExchange, Pick<Exchange, 'record'>> = {
+const FOREIGN_EXCHANGE_ACCESSORS: Accessors<SharedExchange, Pick<Exchange, 'record'>> = {
   get record() {
     return toRecord(this.life);
   },
@@ -20,6 +21,6 @@ const ON_FOREIGN_EXCHANGE: Accessors<SharedExchange, Pick<Exchange, 'record'>> =
 
 /** The exchange of a patched `req` or `res`, with our names, whichever copy created it. */
 export function exchangeOf({ exchange }: SharedPatch): Exchange {
-  if (!(exchange instanceof Exchange)) addAccessors(exchange, ON_FOREIGN_EXCHANGE);
+  if (!(exchange instanceof Exchange)) addAccessors(exchange, FOREIGN_EXCHANGE_ACCESSORS);
   return exchange as Exchange;
 }

@@ -3,7 +3,7 @@ import { EndTracker } from '../record/end-tracker';
 import { RequestRecord } from '../record/request-record';
 import { type Accessors, addAccessors } from './accessors';
 import type { SharedRecord, SharedTracker } from './shared-objects';
-import { followLegacyRecord, LEGACY_FIELDS, type LegacyRecord } from './version-0-1';
+import { createLegacyTracker, LEGACY_FIELDS, type LegacyRecord } from './version-0-1';
 
 addAccessors(RequestRecord.prototype, LEGACY_FIELDS);
 addAccessors(RequestRecord.prototype, {
@@ -27,17 +27,17 @@ addAccessors(EndTracker.prototype, {
   },
 } satisfies Accessors<EndTracker, SharedTracker>);
 
-/** These are simply added to another copy's record when they are needed. */
-type Optional = 'hasLibraryError' | 'onFirstLibraryError';
+/** These need no accessor, because we can assign them to any record. */
+type SetOnDemand = 'hasLibraryError' | 'onFirstLibraryError';
 
-const ON_FOREIGN_RECORD: Accessors<SharedRecord, Omit<RequestRecord, Optional>> = {
+const FOREIGN_RECORD_ACCESSORS: Accessors<SharedRecord, Omit<RequestRecord, SetOnDemand>> = {
   get record() {
     return this as SharedRecord & RequestRecord;
   },
   get tracker() {
-    this.end ??= followLegacyRecord(this as SharedRecord & LegacyRecord) as EndTracker &
+    this.end ??= createLegacyTracker(this as SharedRecord & LegacyRecord) as EndTracker &
       SharedTracker;
-    addAccessors(this.end, ON_FOREIGN_TRACKER);
+    addAccessors(this.end, FOREIGN_TRACKER_ACCESSORS);
     return this.end as SharedTracker & EndTracker;
   },
   get rootBranch() {
@@ -49,7 +49,7 @@ const ON_FOREIGN_RECORD: Accessors<SharedRecord, Omit<RequestRecord, Optional>> 
 };
 
 // The tracker's other methods are called only by the copy that handles the request.
-const ON_FOREIGN_TRACKER: Accessors<SharedTracker, Pick<EndTracker, 'addCleanupTask'>> = {
+const FOREIGN_TRACKER_ACCESSORS: Accessors<SharedTracker, Pick<EndTracker, 'addCleanupTask'>> = {
   addCleanupTask(task) {
     this.addHook(task);
   },
@@ -57,6 +57,6 @@ const ON_FOREIGN_TRACKER: Accessors<SharedTracker, Pick<EndTracker, 'addCleanupT
 
 /** Makes sure that a record has our names, whichever copy created it. */
 export function toRecord(record: RequestRecord | SharedRecord): RequestRecord {
-  if (!(record instanceof RequestRecord)) addAccessors(record, ON_FOREIGN_RECORD);
+  if (!(record instanceof RequestRecord)) addAccessors(record, FOREIGN_RECORD_ACCESSORS);
   return record as RequestRecord;
 }

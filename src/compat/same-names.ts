@@ -16,6 +16,7 @@ export type SameNames = [
   Matches<BusyCounter, Shared.SharedCounter>,
   Matches<Counters, Shared.SharedCounters>,
   Matches<Settings, Shared.SharedSettings>,
+  // `Required` alone would drop the call signature.
   Matches<Trust & Required<Trust>, Shared.SharedTrust>,
   Matches<Peer, Shared.SharedPeer>,
   Matches<Format, Shared.SharedFormat>,

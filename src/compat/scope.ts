@@ -13,7 +13,7 @@ import type {
 } from './shared-objects';
 import { toCleanupCall, toValueEntry } from './values';
 
-const ON_SCOPE: Accessors<Scope, SharedScope> = {
+const SCOPE_ACCESSORS: Accessors<Scope, SharedScope> = {
   get life() {
     return this.record as RequestRecord & SharedRecord;
   },
@@ -28,8 +28,8 @@ const ON_SCOPE: Accessors<Scope, SharedScope> = {
     return () => noteLibraryError(this.record);
   },
 };
-addAccessors(DerivedScope.prototype, ON_SCOPE);
-addAccessors(RequestRecord.prototype, ON_SCOPE);
+addAccessors(DerivedScope.prototype, SCOPE_ACCESSORS);
+addAccessors(RequestRecord.prototype, SCOPE_ACCESSORS);
 
 const translatedScopes = new WeakMap<SharedScope, Scope>();
 
@@ -61,7 +61,7 @@ function toFrame({ owner, part, outer, branch }: SharedFrame): TransactionFrame 
 function toSharedFrame(frame: TransactionFrame, step?: SharedCleanupCall): SharedFrame {
   const { database, attempt, outer, branch } = frame;
   const shared = { owner: database, part: attempt, outer: outer && toSharedFrame(outer), branch };
-  // Version 0.2 knows no frames, and takes this object for the clean-up call. Inheriting from the
-  // real call lets that version read the call's fields.
+  // Version 0.2 has no transactions, and mistakes this object for the clean-up call. Inheriting
+  // from the real call lets that version read the call's fields.
   return Object.assign(Object.create(step ?? null) as object, shared, { step });
 }

@@ -11,12 +11,14 @@ type Task = () => Promise<void>;
 
 /** What the storage holds. */
 export interface SharedScope {
+  /** The request's record. */
   readonly life: SharedRecord;
   readonly branch?: SharedBranch;
+  /** The value whose factory is running. */
   readonly creation?: SharedValue;
   /**
-   * The transaction frame, or else the clean-up call. They share one field because the `withState`
-   * of versions 0.1 and 0.2 copies only the fields that it knows.
+   * In a transaction, this is its frame. Otherwise it is the clean-up call, if any. They share one
+   * field because the `withState` of versions 0.1 and 0.2 copies only the fields that it knows.
    */
   readonly cleaningUp?: SharedFrame | SharedFrame['step'];
   /** Version 0.4 calls this before it throws one of its errors. */
@@ -24,7 +26,9 @@ export interface SharedScope {
 }
 
 export interface SharedFrame {
+  /** The database. */
   readonly owner: object;
+  /** The attempt. */
   readonly part: unknown;
   readonly outer: SharedFrame | undefined;
   readonly branch: SharedBranch | undefined;
@@ -41,6 +45,7 @@ export interface SharedPush {
   readonly state: Record<PropertyKey, unknown>;
   readonly key: PropertyKey;
   readonly value: unknown;
+  /** The property that the push has overwritten. */
   covered: PropertyDescriptor | undefined;
 }
 
@@ -77,6 +82,7 @@ export interface SharedValue {
   status: 'pending' | 'made' | 'failed' | 'disposed';
   readonly users: Set<SharedValue>;
   borrowers?: Pick<SharedCleanupCall, 'running' | 'finished'>[];
+  /** Whether a clean-up call created the value. */
   readonly late?: boolean;
   dispose?: Task;
   disposal?: Promise<void>;

@@ -31,7 +31,7 @@ addAccessors(CleanupCall.prototype, {
   },
 } satisfies Accessors<CleanupCall, SharedCleanupCall>);
 
-const ON_FOREIGN_VALUE: Accessors<SharedValue, Omit<ValueEntry, 'dependencies'>> = {
+const FOREIGN_VALUE_ACCESSORS: Accessors<SharedValue, Omit<ValueEntry, 'dependencies'>> = {
   get dependents() {
     this.users.forEach(toValueEntry);
     return this.users as Set<SharedValue & ValueEntry>;
@@ -51,7 +51,10 @@ const ON_FOREIGN_VALUE: Accessors<SharedValue, Omit<ValueEntry, 'dependencies'>>
 };
 
 // Only the copy that started a call finishes it. A missing `errorDepth` counts as 0.
-const ON_FOREIGN_CALL: Accessors<SharedCleanupCall, Omit<CleanupCall, 'finish' | 'errorDepth'>> = {
+const FOREIGN_CALL_ACCESSORS: Accessors<
+  SharedCleanupCall,
+  Omit<CleanupCall, 'finish' | 'errorDepth'>
+> = {
   get mayCreateValues() {
     return this.kind === 'hook';
   },
@@ -60,17 +63,17 @@ const ON_FOREIGN_CALL: Accessors<SharedCleanupCall, Omit<CleanupCall, 'finish' |
   },
 };
 
-/** Version 0.1 does not say whether its call is still running, so it cannot create our values. */
+/** Version 0.1 does not say whether its call is still running, so we treat it as finished. */
 const CALL_OF_VERSION_0_1 = new CleanupCall('dispose');
 CALL_OF_VERSION_0_1.finish();
 
 export function toValueEntry(value: SharedValue): ValueEntry {
-  if (!(value instanceof ValueEntry)) addAccessors(value, ON_FOREIGN_VALUE);
+  if (!(value instanceof ValueEntry)) addAccessors(value, FOREIGN_VALUE_ACCESSORS);
   return value as SharedValue & ValueEntry;
 }
 
 export function toCleanupCall(call: SharedCleanupCall | true): CleanupCall {
   if (call === true) return CALL_OF_VERSION_0_1;
-  if (!(call instanceof CleanupCall)) addAccessors(call, ON_FOREIGN_CALL);
+  if (!(call instanceof CleanupCall)) addAccessors(call, FOREIGN_CALL_ACCESSORS);
   return call as SharedCleanupCall & CleanupCall;
 }

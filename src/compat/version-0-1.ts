@@ -54,7 +54,7 @@ export const LEGACY_FIELDS: Accessors<RequestRecord, Omit<LegacyRecord, 'watch'>
  * Lets this version work in a request that version 0.1 tracks. The returned tracker learns of the
  * end through a callback that we add to the `hooks` of the record.
  */
-export function followLegacyRecord(record: LegacyRecord): EndTracker {
+export function createLegacyTracker(record: LegacyRecord): EndTracker {
   const tracker = new EndTracker(busyCounterOf(record.ctx.app));
   // Version 0.1 runs its callbacks only after the middleware, so the tracker need not wait for it.
   tracker.middlewareSettled();

@@ -12,7 +12,7 @@ import {
   type ListenerTable,
 } from './intercept-listeners';
 
-/** @frozenAcrossVersions */
+/** Shared, so that two copies of the package do not both wrap an app. @frozenAcrossVersions */
 const IS_WRAPPED = Symbol.for('koa-ambient.emit');
 
 /**

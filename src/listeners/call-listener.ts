@@ -26,7 +26,7 @@ export function callListener(
   }
   if (!isThenable(result)) return result;
 
-  // Nobody else has the promise of an `async` function, so it is always safe to catch it.
+  // An `async` function returns a new promise, which `emit` discards. So it is safe to catch it.
   if (isAsync(listener)) return result.then(undefined, reportOrRethrow.bind(undefined, scope));
   if (types.isPromise(result)) watchAfterLibraryError(scope.record, result);
   return result;

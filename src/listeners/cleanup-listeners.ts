@@ -12,7 +12,7 @@ import { callListener, isAsync } from './call-listener';
 import type { CallListener } from './intercept-listeners';
 
 export const callErrorListener: CallListener = (scope, listener, app, args) => {
-  /** Emitting our own error would call the same listener again, so both errors are logged. */
+  /** Emitting our error would start an endless loop, so log it, after the original error. */
   function logOrRethrow(error: unknown): void {
     if (!isLibraryError(error)) throw error;
     scope.record.ctx.app.onerror(toError(args[0]));

@@ -25,7 +25,8 @@ export interface ListenerTable {
  *
  * Node has no hook for this. We cannot loop over the listeners ourselves, because another library
  * may have wrapped `emit`. Wrapping each listener as it is added would slow down every request, and
- * would miss the earlier ones. So the emitter holds stand-ins until the first of them is called.
+ * would miss the earlier ones. So we put wrappers in the emitter's table, and restore the real
+ * listeners as soon as `emit` calls the first wrapper.
  */
 export function emitIntercepted(
   scope: Scope,
@@ -41,18 +42,18 @@ export function emitIntercepted(
 
   let isRestored = false;
   const restore = (): void => {
-    if (!isRestored && table[event] === standIns) table[event] = listeners;
+    if (!isRestored && table[event] === wrappers) table[event] = listeners;
     isRestored = true;
   };
-  const standInFor = (listener: Listener): Listener => {
+  const wrap = (listener: Listener): Listener => {
     return (...listenerArgs) => {
       restore();
       return call(scope, listener, emitter, listenerArgs);
     };
   };
-  const standIns = Array.isArray(listeners) ? listeners.map(standInFor) : standInFor(listeners);
+  const wrappers = Array.isArray(listeners) ? listeners.map(wrap) : wrap(listeners);
 
-  table[event] = standIns;
+  table[event] = wrappers;
   try {
     return emit.apply(emitter, args);
   } finally {

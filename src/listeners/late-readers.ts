@@ -5,6 +5,7 @@ import { nextTurn } from '../lifetime/next-turn';
 import { emitAppError } from '../lifetime/report-error';
 import type { RequestRecord } from '../record/request-record';
 import { callListener } from './call-listener';
+import { callCloseListener } from './cleanup-listeners';
 import type { Listener } from './intercept-listeners';
 
 /**
@@ -29,9 +30,10 @@ export function replayEventsForLateReaders(record: RequestRecord): void {
       lateListeners[event].delete(original);
       toCall.unshift(raw);
     }
+    const call = event === 'close' ? callCloseListener : callListener;
     for (const listener of toCall) {
       try {
-        callListener(record, listener, req, args);
+        call(record, listener, req, args);
       } catch (error) {
         void emitAppError(record.ctx, error);
       }

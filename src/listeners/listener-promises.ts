@@ -1,7 +1,7 @@
 // A listener that is not declared `async` may return a promise that the app also awaits elsewhere.
 // Once we catch such a promise, Node can no longer tell whether the app has handled it. Rethrowing
-// could then crash an app that has. So we leave these promises alone until this library has created
-// an error in the request, which is rare.
+// the error could then crash an app that has already handled it. So we leave these promises alone
+// until this library has created an error in the request, which is rare.
 import { isLibraryError } from '../context/library-errors';
 import { reportError } from '../lifetime/report-error';
 import type { RequestRecord } from '../record/request-record';
@@ -12,7 +12,7 @@ type Waiting = Set<WeakRef<Promise<unknown>>>;
 const seenPromises = new WeakSet<Promise<unknown>>();
 const waitingByRecord = new WeakMap<RequestRecord, Waiting>();
 /** A `data` listener returns a promise for each chunk, so an endless upload must not fill a set. */
-const collected = new FinalizationRegistry<() => void>((removeFromSet) => removeFromSet());
+const onCollection = new FinalizationRegistry<() => void>((removeFromSet) => removeFromSet());
 
 export function watchAfterLibraryError(record: RequestRecord, promise: Promise<unknown>): void {
   if (seenPromises.has(promise)) return;
@@ -25,7 +25,7 @@ export function watchAfterLibraryError(record: RequestRecord, promise: Promise<u
   const waiting = waitingByRecord.get(record) ?? startWaiting(record);
   const reference = new WeakRef(promise);
   waiting.add(reference);
-  collected.register(promise, waiting.delete.bind(waiting, reference));
+  onCollection.register(promise, waiting.delete.bind(waiting, reference));
 }
 
 function startWaiting(record: RequestRecord): Waiting {

@@ -26,8 +26,8 @@ export function emitInRequest(
 }
 
 /**
- * Fast path: most events have no listener, so they need neither a context nor a guard. Nor does
- * `clearIncoming`, the listener that Node adds to `end` on every request that nobody has read.
+ * Fast path: most events have no listener, so they need neither a context nor a guard. The same
+ * goes for `end` if its only listener is `clearIncoming`, which Node adds to every unread request.
  */
 export function needsContext({ _events: table }: ListenerTable, event: EventName): boolean {
   if (!table) return true;

@@ -47,6 +47,21 @@ describe('a listener on ctx.req or ctx.res', () => {
     expect([app.errors.map(({ code }) => code), crashes]).to.eql([['ERR_CTX_ENDED'], []]);
   }
 
+  it('gets a value in a close event that is replayed after the end', async () => {
+    const [arrived, used] = [gate(), gate()];
+    const app = createApp().use(async (ctx) => {
+      arrived.open();
+      await once(ctx.res, 'close');
+      setTimeout(() => ctx.req.on('close', () => used.open(logger.get().disposals)).resume(), 20);
+    });
+    const client = await uploads['HTTP/1.1'](app);
+    await arrived;
+    client.destroy();
+    expect(await used).to.equal(0);
+    await drain({ app });
+    logger.expectEachDisposedOnce();
+  });
+
   it("is guarded in the end event of an unread upload, beside Node's own listener", async () => {
     const app = createApp().use((ctx) => {
       logger.get();
