@@ -29,13 +29,15 @@ export function prepareToClose(server: HttpServer, graceMs: number): () => Promi
     openResponses++;
     res.on('close', () => {
       openResponses--;
-      if (isClosing) closeIdleConnections();
+      closeIdleConnections();
+      // After an early response, such as a 413, the connection is busy until the upload ends.
+      if (!res.req.complete) res.req.on('end', closeIdleConnections);
     });
   }
 
   function closeIdleConnections(): void {
     // Node counts a connection as idle even while its last response is still being sent.
-    if (openResponses === 0) server.closeIdleConnections?.();
+    if (isClosing && openResponses === 0) server.closeIdleConnections?.();
   }
 
   function destroySockets(): void {

@@ -110,6 +110,18 @@ describe('stopOnSignal()', () => {
     });
   }
 
+  it('closes a connection as soon as its refused upload has ended', async () => {
+    const { child, exited, port } = await start('(ctx) => ctx.throw(413)', {});
+    const upload = http.request({ host: '127.0.0.1', port, method: 'POST', agent: agent() });
+    upload.on('error', () => {}).write('a');
+    const [response] = await once(upload, 'response');
+    response.resume();
+    child.kill('SIGTERM');
+    await sleep(200);
+    upload.end('b');
+    expect(await exited).to.equal(0);
+  }).timeout(15_000);
+
   it('cleans up after stuck background work, with the limits that the docs show', async () => {
     const handler = `() => {
       perRequest(() => 'connection', { dispose: () => console.log('dispose') }).get();
