@@ -1,9 +1,11 @@
 import type { TransactionalOptions } from '../transaction/types';
 import { expectSupported, hasMethods } from './guards/errors';
-import { nest } from './guards/nested';
+import { runNested } from './guards/nested';
 import type { PgConnection } from './guards/pg-connection';
 import { isPgPool, type PgPool, preparePool, withConnection } from './guards/pg-pool';
-import { runGuarded, savepoint, type Work } from './guards/transaction';
+import type { Work } from './guards/nesting-level';
+import { savepoint } from './guards/savepoint';
+import { runGuarded } from './guards/transaction';
 
 interface Drizzle {
   $client: unknown;
@@ -46,7 +48,7 @@ async function begin(root: Drizzle, work: Work<Drizzle>, options?: unknown): Pro
       const session = Object.create(root.session, { client: { value: client } }) as Drizzle;
       return session.transaction((tx) => {
         tx.$client = { query: client.query };
-        tx.transaction = (callback) => nest(level, callback);
+        tx.transaction = (callback) => runNested(level, callback);
         return level.run(work, tx);
       }, options);
     }),

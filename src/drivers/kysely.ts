@@ -1,44 +1,16 @@
-import { endedError } from '../transaction/errors';
 import type { TransactionalOptions } from '../transaction/types';
 import { warnIfBypassing } from './guards/bypass-warning';
 import { expectSupported, hasMethods } from './guards/errors';
 import { replaceMethod } from './guards/override';
 import type { PgClient, PgConnection } from './guards/pg-connection';
-import { isPgPool, type PgPool, preparePool, withClaimedConnection } from './guards/pg-pool';
+import { isPgPool, type PgPool, preparePool, withInterceptedConnection } from './guards/pg-pool';
 import { isBetterSqlite3, SqliteConnection, type SqliteDatabase } from './guards/sqlite-connection';
-import { type Level, runGuarded, savepoint, type Work } from './guards/transaction';
+import type { NestingLevel, Work } from './guards/nesting-level';
+import { savepoint } from './guards/savepoint';
+import { runGuarded } from './guards/transaction';
+import { type Connection, createHandle, type Kysely } from './kysely-handle';
 
 type Options = { isolationLevel?: string; accessMode?: string };
-type Provide = <T>(use: (connection: Connection) => T | Promise<T>) => Promise<T>;
-
-interface Kysely {
-  constructor: new (parts: object) => Kysely;
-  introspection: { constructor: new (db: Kysely) => unknown };
-  getExecutor: () => Executor;
-  connection: () => { execute: (callback: Work<Kysely>) => Promise<unknown> };
-  transaction: () => TransactionBuilder;
-}
-
-interface TransactionBuilder {
-  setIsolationLevel: (level: string) => TransactionBuilder;
-  setAccessMode: (mode: string) => TransactionBuilder;
-  execute: (callback: Work<Kysely>) => Promise<unknown>;
-}
-
-interface Executor {
-  /** An instance shares this object with those that are derived from it, and with no other. */
-  adapter: { supportsReturning: boolean; supportsTransactionalDdl: boolean };
-  provideConnection: Provide;
-  withConnectionProvider: (provider: { provideConnection: Provide }) => Executor;
-}
-
-interface Connection {
-  executeQuery: (query: { sql: string }, ...rest: unknown[]) => Promise<unknown>;
-  streamQuery: (...args: unknown[]) => AsyncGenerator<unknown>;
-  cancelQuery?: () => unknown;
-  killSession?: () => unknown;
-  collectSessionInfo?: () => unknown;
-}
 
 /** Kysely hides its pool or its SQLite database, so we remember them by its dialect's adapter. */
 const sources = new WeakMap<object, PgPool | SqliteDatabase>();
@@ -72,12 +44,13 @@ export function kyselyDriver(kysely: object, source: object): object {
   const { adapter } = executor;
   expectKysely(adapter.supportsReturning && hasMethods(executor, 'withConnectionProvider'));
 
+  // A bundler may rename classes, so the dialects are told apart by what they support.
   if (adapter.supportsTransactionalDdl) {
     expectKysely(isPgPool(source));
     preparePool(source);
   } else {
     expectKysely(isBetterSqlite3(source));
-    // On SQLite, such a statement waits for the transaction forever.
+    // On SQLite, a statement that bypasses the transaction waits for it forever, so warn about it.
     const provideConnection = executor.provideConnection.bind(executor);
     executor.provideConnection = (...args) => {
       warnIfBypassing(source);
@@ -104,19 +77,22 @@ async function begin(root: Kysely, work: Work<Kysely>, options?: Options): Promi
         // These fail if the dialect has another pool or database than we were given.
         expectKysely(level.connection);
         expectKysely(isPgPool(source) || source!.inTransaction);
-        await level.run(work, createHandle(root, tx, guardConnection(connection, level)));
+        await level.run(work, createHandle(root, tx, connection, level));
       });
     }
     if (!isPgPool(source)) {
       return root.connection().execute((db) => onSqlite(db, source, level, transact));
     }
-    return withClaimedConnection(source, level as Level<PgConnection>, guardInPlace, () =>
-      transact(root),
+    return withInterceptedConnection(
+      source,
+      level as NestingLevel<PgConnection>,
+      guardInPlace,
+      () => transact(root),
     );
   });
 }
 
-/** Kysely calls `onCreateConnection` for each client that it has not seen, so a proxy will not do. */
+/** A proxy will not do, because Kysely calls `onCreateConnection` for each new client object. */
 function guardInPlace(connection: PgConnection): PgClient {
   const { client } = connection;
   const restore = replaceMethod(client, 'query', connection.queryFor());
@@ -129,14 +105,20 @@ function guardInPlace(connection: PgConnection): PgClient {
 }
 
 /** `db` holds the only connection. Kysely makes every other query wait until it is returned. */
-async function onSqlite(db: Kysely, sqlite: SqliteDatabase, level: Level, transact: Work<Kysely>) {
+async function onSqlite(
+  db: Kysely,
+  sqlite: SqliteDatabase,
+  level: NestingLevel,
+  transact: Work<Kysely>,
+) {
   const connection = await connectionOf(db);
   // An open transaction is someone else's, or means that this is not the dialect's database.
   expectKysely(!sqlite.inTransaction);
   level.connection = new SqliteConnection(sqlite);
   const send = connection.executeQuery.bind(connection);
   const restore = replaceMethod(connection, 'executeQuery', async (query, ...rest) => {
-    return (await level.connection.execute(query.sql, () => send(query, ...rest))) ?? { rows: [] };
+    const result = await level.connection.execute(query.sql, () => send(query, ...rest));
+    return result ?? { rows: [] }; // a rollback that was not needed has no result
   });
   try {
     await transact(db);
@@ -148,62 +130,6 @@ async function onSqlite(db: Kysely, sqlite: SqliteDatabase, level: Level, transa
 
 function connectionOf(db: Kysely): Promise<Connection> {
   return db.getExecutor().provideConnection((connection) => connection);
-}
-
-/**
- * A `Transaction` like `tx`, but on `connection`. In Kysely's own, the commit and the rollback wait
- * for every stream, even for one that nobody reads any more.
- */
-function createHandle(root: Kysely, tx: Kysely, connection: Connection): Kysely {
-  const provideConnection: Provide = async (use) => use(connection);
-  return new tx.constructor({
-    config: {},
-    executor: root.getExecutor().withConnectionProvider({ provideConnection }),
-    dialect: { createIntrospector: (db: Kysely) => new root.introspection.constructor(db) },
-    driver: {
-      beginTransaction() {
-        throw new TypeError('Kysely has no nested transactions. Use database.savepoint().');
-      },
-    },
-  });
-}
-
-function guardConnection(connection: Connection, level: Level): Connection {
-  function admit(): void {
-    level.admit();
-    level.connection.expectOpen();
-  }
-
-  function executeQuery(...args: Parameters<Connection['executeQuery']>): Promise<unknown> {
-    admit();
-    return connection.executeQuery(...args);
-  }
-
-  async function* streamQuery(...args: unknown[]): AsyncGenerator<unknown> {
-    admit();
-    const results = connection.streamQuery(...args);
-    let isCutOff = false;
-    const removeStream = level.connection.addStream(() => {
-      isCutOff = true;
-      level.connection.hold(results.return(undefined));
-    });
-    try {
-      yield* results;
-    } finally {
-      removeStream();
-    }
-    // The reader must not take the rows that it got for all of them.
-    if (isCutOff) throw endedError();
-  }
-
-  return {
-    executeQuery,
-    streamQuery,
-    // Since Kysely 0.29, it calls these for a query that has an abort signal.
-    cancelQuery: connection.cancelQuery?.bind(connection),
-    killSession: connection.killSession?.bind(connection),
-    collectSessionInfo: connection.collectSessionInfo?.bind(connection),
-  };
 }
 
 function expectKysely(isSupported: unknown): asserts isSupported {

@@ -2,7 +2,9 @@ import type { TransactionalOptions } from '../transaction/types';
 import { expectSupported } from './guards/errors';
 import { isSubmittable, type PgConnection, type Query } from './guards/pg-connection';
 import { isPgPool, type PgPool, preparePool, withConnection } from './guards/pg-pool';
-import { type Level, runGuarded, runInSqlSavepoint, type Work } from './guards/transaction';
+import type { NestingLevel, Work } from './guards/nesting-level';
+import { runInSqlSavepoint } from './guards/savepoint';
+import { runGuarded } from './guards/transaction';
 
 type Handle = { query: Query };
 
@@ -57,7 +59,7 @@ function poolOf(root: object): PgPool {
   return pool;
 }
 
-function handleFor(level: Level<PgConnection>): Handle {
+function handleFor(level: NestingLevel<PgConnection>): Handle {
   return createHandle(level.connection.queryFor(level));
 }
 

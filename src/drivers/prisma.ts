@@ -1,7 +1,7 @@
 import type { TransactionalOptions } from '../transaction/types';
 import { warnIfBypassing } from './guards/bypass-warning';
 import { expectSupported, hasMethods } from './guards/errors';
-import { callersAttempt, nest } from './guards/nested';
+import { callersAttempt, runNested } from './guards/nested';
 import { override } from './guards/override';
 import type { PgConnection } from './guards/pg-connection';
 import {
@@ -9,9 +9,11 @@ import {
   isPgPool,
   type PgPool,
   preparePool,
-  withClaimedConnection,
+  withInterceptedConnection,
 } from './guards/pg-pool';
-import { type Level, runGuarded, savepoint, type Work } from './guards/transaction';
+import type { NestingLevel, Work } from './guards/nesting-level';
+import { savepoint } from './guards/savepoint';
+import { runGuarded } from './guards/transaction';
 
 /** The members whose names start with `_` are internal. */
 interface Prisma {
@@ -29,7 +31,7 @@ interface RequestHandler {
 
 const guardedHandlers = new WeakSet<RequestHandler>();
 /** The open transactions, by Prisma's ID for them. */
-const transactions = new Map<string | undefined, Level>();
+const transactions = new Map<string | undefined, NestingLevel>();
 
 /**
  * Returns the options for `transactional` on a Prisma client, with or without extensions. `pool` is
@@ -55,7 +57,8 @@ export function prismaDriver<Client extends { $transaction: unknown }>(
   }
 > & { savepoint: object };
 export function prismaDriver(prisma: object, pool: object): object {
-  expectPrisma(prepare(prisma as Prisma) === pool);
+  const ownPool = prepare(prisma as Prisma);
+  expectPrisma(ownPool === pool);
   return { root: () => prisma, begin, savepoint };
 }
 
@@ -71,14 +74,14 @@ async function begin(root: Prisma, work: Work<Prisma>, options?: unknown): Promi
         transactions.delete(id);
       }
     }
-    // After its timeout, Prisma rolls back, and still sends the rest of an operation that has begun.
-    const expose = (connection: PgConnection) => connection.clientFor();
-    return withClaimedConnection(pool, level, expose, () => root.$transaction(run, options));
+    // After its timeout, Prisma rolls back, and still sends the rest of a running operation.
+    const wrap = (connection: PgConnection) => connection.clientFor();
+    return withInterceptedConnection(pool, level, wrap, () => root.$transaction(run, options));
   });
 }
 
 /** Prisma would run a batch, `$transaction([...])`, in a separate transaction, even on `tx`. */
-function joinTransactions(tx: Prisma, level: Level): Prisma {
+function joinTransactions(tx: Prisma, level: NestingLevel): Prisma {
   async function runBatch(operations: PromiseLike<unknown>[], options: unknown): Promise<unknown> {
     callersAttempt(level);
     return level.call.database.run(async () => {
@@ -89,7 +92,7 @@ function joinTransactions(tx: Prisma, level: Level): Prisma {
   }
   return override(tx, {
     $transaction: (input: Work<Prisma> | PromiseLike<unknown>[], options?: unknown) =>
-      Array.isArray(input) ? runBatch(input, options) : nest(level, input),
+      Array.isArray(input) ? runBatch(input, options) : runNested(level, input),
   });
 }
 
@@ -125,10 +128,10 @@ function guardOperations(handler: RequestHandler): void {
       warnIfBypassing(handler);
       return request(operation);
     }
-    level.admit();
+    level.checkCaller();
     // An upsert or a nested write sends several statements, which a savepoint must not separate.
     const result = request(operation);
-    level.connection.hold(result);
+    level.connection.track(result);
     return result;
   };
 }

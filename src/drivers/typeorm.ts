@@ -1,9 +1,11 @@
 import type { TransactionalOptions } from '../transaction/types';
 import { expectSupported, hasMethods } from './guards/errors';
-import { nest } from './guards/nested';
+import { runNested } from './guards/nested';
 import { type PgClient, PgConnection } from './guards/pg-connection';
 import { isPgPool, type PgPool, preparePool } from './guards/pg-pool';
-import { runGuarded, savepoint, type Work } from './guards/transaction';
+import type { Work } from './guards/nesting-level';
+import { savepoint } from './guards/savepoint';
+import { runGuarded } from './guards/transaction';
 
 interface DataSource {
   options: { type: string };
@@ -73,7 +75,7 @@ async function begin(root: Manager, work: Work<Manager>, options?: { isolationLe
       runner.connect = () => client;
 
       const transaction = manager.transaction.bind(manager);
-      manager.transaction = (...args) => nest(level, args.at(-1) as Work<Manager>);
+      manager.transaction = (...args) => runNested(level, args.at(-1) as Work<Manager>);
       await transaction(options?.isolationLevel, () => level.run(work, manager));
     } finally {
       level.connection.close();

@@ -1,32 +1,32 @@
 // Stores in a scope which attempt the code runs in, separately for each database. Each entry is a
-// `TransactionFrame`. `databaseId` is a unique object that `transactional()` creates.
+// `TransactionFrame`. `database` is the object that each call of `transactional()` creates.
 import { deriveScope, type Scope, type TransactionFrame } from '../context/scope';
 import { currentScope, type Started, startInScope } from '../context/storage';
 import type { Attempt } from './attempt';
 import type { DriverCall } from './driver-call';
 
-export function findAttempt(scope: Scope, databaseId: object): Attempt | undefined {
+export function findAttempt(scope: Scope, database: object): Attempt | undefined {
   let frame = scope.transaction;
-  while (frame && frame.database !== databaseId) frame = frame.outer;
+  while (frame && frame.database !== database) frame = frame.outer;
   return frame?.attempt as Attempt | undefined;
 }
 
 /** A copy of `scope` that is in `attempt`. Other databases keep their transactions. */
 export function scopeInAttempt(
   scope: Scope,
-  databaseId: object,
+  database: object,
   attempt: Attempt | undefined,
 ): Scope {
   const { transaction: outer, branch } = scope;
-  return deriveScope(scope, { transaction: { database: databaseId, attempt, outer, branch } });
+  return deriveScope(scope, { transaction: { database, attempt, outer, branch } });
 }
 
 /** A copy of `scope` that is outside every transaction of this database. */
-export function scopeOutside(scope: Scope, databaseId: object): Scope {
-  return scopeInAttempt(scope, databaseId, undefined);
+export function scopeOutside(scope: Scope, database: object): Scope {
+  return scopeInAttempt(scope, database, undefined);
 }
 
-/** Calls `fn` outside the database's transactions, in a scope where `currentDriverCall` is `call`. */
+/** Calls `fn` outside the database's transactions, where `currentDriverCall` returns `call`. */
 export function startDriverCall<T>(call: DriverCall, fn: () => T): Started<T> {
   const scope = currentScope()!;
   const { transaction: outer, branch } = scope;
@@ -50,6 +50,10 @@ export function currentAttempts(): Map<object, Attempt | undefined> {
   return attempts;
 }
 
+/**
+ * A frame loses its `driverCall` on the way through another copy of the package. That is safe: an
+ * adapter then refuses to begin, and gives a statement the stricter checks of the user's code.
+ */
 function currentFrame(): (TransactionFrame & { driverCall?: DriverCall }) | undefined {
   return currentScope()?.transaction;
 }

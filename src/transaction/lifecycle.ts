@@ -80,7 +80,7 @@ export function runSavepoint(
       await nextTurn();
       // A driver may call `get()` for its own statements. In the parent's scope, that would throw
       // `ERR_TRANSACTION_BUSY`.
-      await startInScope(scopeOutside(retryable.scope, retryable.databaseId), callDriver);
+      await startInScope(scopeOutside(retryable.scope, retryable.database), callDriver);
       if (retryable.wasReleasedHalfDone()) {
         parent.markRollbackOnly(rolledBackError('savepoint', workNotAwaitedError()));
       }

@@ -21,7 +21,7 @@ export class RetryableCallback {
   constructor(
     /** The scope in which `run` or `savepoint` was called. */
     readonly scope: Scope,
-    readonly databaseId: object,
+    readonly database: object,
     private readonly settings: TransactionSettings,
     private readonly callback: () => unknown,
   ) {}
@@ -89,7 +89,7 @@ export class RetryableCallback {
   }
 
   private runCallback(attempt: Attempt): void {
-    const scope = scopeInAttempt(this.scope, this.databaseId, attempt);
+    const scope = scopeInAttempt(this.scope, this.database, attempt);
     try {
       if (this.abortReason) throw this.abortReason;
       if (this.hasDriverFailed) throw endedError();

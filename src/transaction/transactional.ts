@@ -42,8 +42,9 @@ export function transactional(
   driver: TransactionalOptions<unknown>,
 ): Transactional<unknown> & { handle: unknown } {
   checkDriver(driver);
-  // Tells this database's transactions apart from those of other `transactional()` calls.
-  const databaseId: Database = {
+  // Frames point to this object, which tells them from those of other `transactional()` calls.
+  // The adapters call its methods, so it is separate from the result, which users may change.
+  const database: Database = {
     get,
     run: rejectInsteadOfThrow(run),
     savepoint: rejectInsteadOfThrow(savepoint),
@@ -52,7 +53,7 @@ export function transactional(
 
   /** The attempt that code in `scope` runs in, if any. Throws if it has ended or the key has changed. */
   function openAttempt(scope: Scope | undefined): Attempt | undefined {
-    const attempt = scope && findAttempt(scope, databaseId);
+    const attempt = scope && findAttempt(scope, database);
     if (!attempt) return undefined;
     attempt.expectOpen();
     const key = driver.key?.();
@@ -71,9 +72,9 @@ export function transactional(
 
   function begin(scope: Scope, callback: () => unknown, options?: unknown): Promise<unknown> {
     const settings = { key: driver.key?.(), options };
-    const retryable = new RetryableCallback(scope, databaseId, settings, callback);
+    const retryable = new RetryableCallback(scope, database, settings, callback);
     return runTransaction(retryable, () =>
-      startDriverCall({ database: databaseId, settings }, () =>
+      startDriverCall({ database, settings }, () =>
         driver.begin(driver.root(), retryable.startAttempt, options),
       ),
     );
@@ -109,9 +110,9 @@ export function transactional(
     if (!parent) return begin(scope, callback);
     if (parent.openSavepoint) throw busyError();
     if (!driver.savepoint) throw noSavepointError();
-    const retryable = new RetryableCallback(scope, databaseId, parent.settings, callback);
+    const retryable = new RetryableCallback(scope, database, parent.settings, callback);
     return runSavepoint(parent, retryable, () =>
-      startDriverCall({ database: databaseId, settings: parent.settings }, () =>
+      startDriverCall({ database, settings: parent.settings }, () =>
         driver.savepoint!(parent.handle, retryable.startSavepointAttempt),
       ),
     );
@@ -128,14 +129,14 @@ export function transactional(
 
   function outside<T>(fn: () => T): Started<T> {
     expectFunction('outside()', 'fn', fn);
-    return startInScope(scopeOutside(requireScope('outside()'), databaseId), fn);
+    return startInScope(scopeOutside(requireScope('outside()'), database), fn);
   }
 
   return {
     get,
     handle: createHandle(get),
-    run: databaseId.run,
-    savepoint: databaseId.savepoint,
+    run: database.run,
+    savepoint: database.savepoint,
     afterCommit,
     outside,
   };

@@ -3,8 +3,9 @@
 import { endedError } from '../../transaction/errors';
 import { earlyCommitError, lostCommitError, rollbackError, type RollbackReason } from './errors';
 
-const COMMIT = /^\s*commit\b/i;
-const ROLLBACK = /^\s*rollback\b(?!.*\bto\b)/is;
+// `end` and `abort` are PostgreSQL's other names for these statements.
+const COMMIT = /^\s*(commit|end)\b/i;
+const ROLLBACK = /^\s*(rollback|abort)\b(?!.*\bto\b)/is;
 
 /** Stops a cursor or stream, and gives its reader this error. */
 type CloseStream = (error: Error) => void;
@@ -18,10 +19,12 @@ export abstract class GuardedConnection {
    */
   phase: 'starting' | 'working' | 'finishing' | 'ended' | 'closed' = 'starting';
   hasCommitted = false;
+  /** If this is set, the connection must not be used again. */
+  isDestroyed = false;
   /** If this is set, no statement but a rollback is sent. It creates the error for the caller. */
   createFailure: (() => Error) | undefined;
+  /** Whether the server has answered a commit or a rollback. */
   private isKnownIdle = false;
-  private isDestroyed = false;
   private readonly pending = new Set<Promise<unknown>>();
   private readonly streams = new Set<CloseStream>();
 
@@ -75,9 +78,11 @@ export abstract class GuardedConnection {
     this.disconnect();
   }
 
-  /** Makes `settle` wait for `promise`. */
-  hold(promise: Promise<unknown>, onError?: (error: unknown) => void): void {
-    const forget = (): unknown => this.pending.delete(settled);
+  /** Makes `finishPending` wait for `promise`. */
+  track(promise: Promise<unknown>, onError?: (error: unknown) => void): void {
+    const forget = (): void => {
+      this.pending.delete(settled);
+    };
     const settled: Promise<unknown> = promise.then(forget, (error) => {
       forget();
       onError?.(error);
@@ -85,7 +90,7 @@ export abstract class GuardedConnection {
     this.pending.add(settled);
   }
 
-  /** Makes `settle` call `close`, unless the function that this returns is called first. */
+  /** Makes `finishPending` call `close`, unless the function that this returns is called first. */
   addStream(close: CloseStream): () => void {
     this.streams.add(close);
     return () => this.streams.delete(close);
@@ -95,7 +100,7 @@ export abstract class GuardedConnection {
    * Closes the unfinished cursors and streams, which would block the next statement forever, and
    * waits for the statements that nobody has awaited. It returns `undefined` if there are none.
    */
-  settle(): Promise<unknown> | undefined {
+  finishPending(): Promise<unknown> | undefined {
     for (const close of this.streams) {
       this.streams.delete(close);
       close(endedError());
@@ -103,17 +108,17 @@ export abstract class GuardedConnection {
     return this.pending.size > 0 ? Promise.all(this.pending) : undefined;
   }
 
-  /** Like `settle`, before the rollback of the whole transaction. */
-  settleForRollback(): Promise<unknown> | undefined {
-    return this.settle();
+  /** Like `finishPending`, before the rollback of the whole transaction. */
+  finishPendingBeforeRollback(): Promise<unknown> | undefined {
+    return this.finishPending();
   }
 
-  /** Call this before the connection goes back to its pool. It returns whether that is safe. */
-  close(): boolean {
+  /** Call this before the connection goes back to its pool. Then check `isDestroyed`. */
+  close(): void {
     if (this.phase !== 'closed' && this.isInTransaction()) this.isKnownIdle = false;
     this.phase = 'closed';
+    // An ORM may have skipped the commit and the rollback, or left a savepoint open.
     if (!this.isKnownIdle) this.destroy('nested');
-    return !this.isDestroyed;
   }
 
   /** Throws if the server answered the commit with a rollback. */
@@ -125,13 +130,15 @@ export abstract class GuardedConnection {
 
   /** The caller gets a promise of its own, so that a rejection that it ignores stays unhandled. */
   private watch<R>(statement: Promise<R>): Promise<R> {
-    this.hold(statement, (error) => this.noteError(error));
+    this.track(statement, (error) => this.noteError(error));
     return statement.then();
   }
 
   private async commit<R>(send: () => Promise<R>): Promise<R> {
+    // A commit by the user's callback would keep its writes, even if `run` then rejects.
     if (this.phase !== 'finishing') throw earlyCommitError();
-    while (this.pending.size > 0) await this.settle();
+    // A statement that is still running may fail, or time out, and forbid the commit.
+    while (this.pending.size > 0) await this.finishPending();
     this.expectOpen();
     this.phase = 'ended';
 
@@ -156,8 +163,8 @@ export abstract class GuardedConnection {
   private async rollBack<R>(send: () => Promise<R>): Promise<R | undefined> {
     if (this.phase === 'ended' || this.phase === 'closed') return undefined;
     this.phase = this.phase === 'finishing' ? 'ended' : 'closed';
-    // Do not wait here. This rollback may itself be part of an operation that `hold` was given.
-    void this.settleForRollback();
+    // Do not wait here. This rollback may itself be part of an operation that `track` was given.
+    void this.finishPendingBeforeRollback();
     return this.isDestroyed ? undefined : this.sendRollback(send);
   }
 

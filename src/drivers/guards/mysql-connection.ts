@@ -3,7 +3,7 @@ import type { EventEmitter } from 'node:events';
 import type { Duplex } from 'node:stream';
 import { GuardedConnection } from './connection';
 import { override } from './override';
-import type { Level } from './transaction';
+import type { NestingLevel } from './nesting-level';
 
 type Callback = (error: Error | null, ...results: unknown[]) => void;
 type Statement = { sql: string };
@@ -28,9 +28,9 @@ export class MysqlConnection extends GuardedConnection {
   }
 
   /** The connection as Knex gets it. Knex passes no callback if it wants a stream. */
-  clientFor(level: Level): MysqlClient {
+  clientFor(level: NestingLevel): MysqlClient {
     const query = (statement: Statement, values: unknown, callback?: Callback): unknown => {
-      const isFromDriver = level.admit();
+      const isFromDriver = level.checkCaller();
       if (!callback) return this.stream(statement, values);
       this.execute(statement.sql, () => this.send(statement, values), isFromDriver).then(
         (results) => callback(null, ...(results ?? [{}])),
@@ -76,22 +76,21 @@ export class MysqlConnection extends GuardedConnection {
     }
   }
 
-  /** Like `close`. Turning autocommit on would commit an open transaction, so that comes last. */
-  async restoreAndClose(): Promise<boolean> {
-    if (this.close() && this.wasAutocommitOn) {
+  /** Call this after `close`, because turning autocommit on would commit an open transaction. */
+  async restoreSession(): Promise<void> {
+    if (this.wasAutocommitOn && !this.isDestroyed) {
       await this.send('set autocommit = 1').catch(this.onError);
     }
-    const isReusable = this.close();
-    if (isReusable) this.client.off('error', this.onError);
-    return isReusable;
+    // A destroyed connection may still emit an error, which would crash the process.
+    if (!this.isDestroyed) this.client.off('error', this.onError);
   }
 
   /** The only other way to stop a stream is to read all of its rows, however many there are. */
-  override settleForRollback(): Promise<unknown> | undefined {
+  override finishPendingBeforeRollback(): Promise<unknown> | undefined {
     const mustDisconnect = this.openStreams > 0;
-    const settling = this.settle();
+    const pending = this.finishPending();
     if (mustDisconnect) this.destroy('stream');
-    return settling;
+    return pending;
   }
 
   protected isServerError(error: unknown): boolean {
@@ -129,7 +128,8 @@ export class MysqlConnection extends GuardedConnection {
     this.openStreams++;
     const finished = new Promise<void>((resolve) => {
       const finish = (): void => {
-        if (!this.rejections.delete(abort)) return;
+        if (!this.rejections.has(abort)) return;
+        this.rejections.delete(abort);
         this.openStreams--;
         removeStream();
         resolve();
@@ -141,7 +141,7 @@ export class MysqlConnection extends GuardedConnection {
       this.rejections.add(abort);
       command.on('end', finish);
     });
-    this.hold(finished);
+    this.track(finished);
     return command;
   }
 }

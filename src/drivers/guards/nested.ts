@@ -4,10 +4,13 @@ import { currentScope, runInScope } from '../../context/storage';
 import type { Attempt } from '../../transaction/attempt';
 import { endedError } from '../../transaction/errors';
 import { scopeInAttempt } from '../../transaction/frames';
-import type { Level } from './transaction';
+import type { NestingLevel } from './nesting-level';
 
-/** Calls `callback` in a savepoint of `level`. Calls that overlap take turns, as they do in Knex. */
-export function nest<Tx, T>(level: Level, callback: (tx: Tx) => T): Promise<Awaited<T>> {
+/** Calls `callback` in a savepoint of `level`. Calls that overlap take turns, as in Knex. */
+export function runNested<Tx, T>(
+  level: NestingLevel,
+  callback: (tx: Tx) => T,
+): Promise<Awaited<T>> {
   const { database } = level.call;
   let outer: Attempt | undefined;
 
@@ -19,10 +22,12 @@ export function nest<Tx, T>(level: Level, callback: (tx: Tx) => T): Promise<Awai
   async function runInTurn(): Promise<Awaited<T>> {
     try {
       outer = parentAttempt(level);
+      // Wait for the nested transactions that were started before this one.
       while (outer.openSavepoint?.allowsParent) await outer.openSavepoint.settled.catch(() => {});
       const before = outer.openSavepoint;
       const scope = scopeInAttempt(currentScope()!, database, outer);
       const savepoint = runInScope(scope, () => database.savepoint(runCallback));
+      // The ORM lets its users go on with the outer transaction, so that must not throw here.
       if (!before && outer.openSavepoint) outer.openSavepoint.allowsParent = true;
       return await savepoint;
     } catch (error) {
@@ -37,7 +42,7 @@ export function nest<Tx, T>(level: Level, callback: (tx: Tx) => T): Promise<Awai
 }
 
 /** The caller's attempt. It throws unless that is part of the transaction of `level`. */
-export function callersAttempt(level: Level): Attempt {
+export function callersAttempt(level: NestingLevel): Attempt {
   if (level.status !== 'working') throw endedError();
   const attempt = level.call.database.currentAttempt();
   if (attempt?.settings === level.call.settings) return attempt;
@@ -51,9 +56,9 @@ export function callersAttempt(level: Level): Attempt {
  * Knex can return a nested transaction to its caller, who stays in the outer attempt. A transaction
  * that is nested in that one must not wait for its turn behind it.
  */
-function parentAttempt(level: Level): Attempt {
+function parentAttempt(level: NestingLevel): Attempt {
   const attempt = callersAttempt(level);
-  for (let each: Level | undefined = level; each; each = each.parent) {
+  for (let each: NestingLevel | undefined = level; each; each = each.parent) {
     if (each.attempts?.outer === attempt) return level.attempts?.own ?? attempt;
   }
   return attempt;

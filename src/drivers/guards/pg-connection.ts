@@ -4,7 +4,7 @@ import type { Readable } from 'node:stream';
 import { GuardedConnection } from './connection';
 import { rollbackError } from './errors';
 import { override } from './override';
-import type { Level } from './transaction';
+import type { NestingLevel } from './nesting-level';
 
 type Callback = (error: unknown, result?: unknown) => void;
 type Statement = string | { text?: string } | Submittable;
@@ -41,29 +41,31 @@ export class PgConnection extends GuardedConnection {
     client.on('error', this.onError);
   }
 
-  /** The client as an ORM gets it. Without a level, the ORM's adapter has to call `admit` itself. */
-  clientFor(level?: Level): PgClient {
+  /** The client as an ORM gets it. Without a level, the adapter must call `checkCaller` itself. */
+  clientFor(level?: NestingLevel): PgClient {
     return override(this.client, { query: this.queryFor(level) });
   }
 
   /** Takes the same arguments as pg's own `query`. */
-  queryFor(level?: Level): Query {
+  queryFor(level?: NestingLevel): Query {
     const execute = async (statement: Statement, values: unknown): Promise<unknown> => {
       const text =
         typeof statement === 'string' ? statement : (statement as { text?: string }).text;
       const send = (): Promise<unknown> => this.send(statement, values);
-      return (await this.execute(text ?? '', send, level?.admit())) ?? SKIPPED_ROLLBACK;
+      const isFromDriver = level?.checkCaller();
+      const result = await this.execute(text ?? '', send, isFromDriver);
+      return result ?? SKIPPED_ROLLBACK;
     };
 
     return (statement, values, callback) => {
       if (isSubmittable(statement)) {
-        level?.admit();
+        level?.checkCaller();
         return this.submit(statement, values, callback);
       }
-      if (typeof values === 'function') [values, callback] = [undefined, values];
-      const result = execute(statement, values);
-      if (!callback) return result;
-      const done = callback as Callback;
+      const hasValues = typeof values !== 'function';
+      const done = (hasValues ? callback : values) as Callback | undefined;
+      const result = execute(statement, hasValues ? values : undefined);
+      if (!done) return result;
       result.then((value) => done(null, value), done);
       return undefined;
     };
@@ -81,10 +83,10 @@ export class PgConnection extends GuardedConnection {
     if (this.statementError) throw rollbackError('statement', this.statementError);
   }
 
-  override close(): boolean {
-    const isReusable = super.close();
-    if (isReusable) this.client.off('error', this.onError);
-    return isReusable;
+  override close(): void {
+    super.close();
+    // A destroyed connection may still emit an error, which would crash the process.
+    if (!this.isDestroyed) this.client.off('error', this.onError);
   }
 
   /** After a failed statement, PostgreSQL answers `commit` with a rollback, and with no error. */
@@ -132,6 +134,7 @@ export class PgConnection extends GuardedConnection {
       closeError = error;
       query.on?.('error', () => {}); // it may have no reader
       if (!isSent) return;
+      // A COPY has no way to be stopped but to close the connection.
       if (!cursor.close) this.destroy('stream');
       else if (query.destroy) query.destroy(error);
       else cursor.close(() => {});
@@ -142,7 +145,7 @@ export class PgConnection extends GuardedConnection {
       resolve();
     }
 
-    // If `submit` returns an error, pg passes it to `handleError` and goes on to the next statement.
+    // If `submit` returns an error, pg passes it to `handleError` and sends the next statement.
     query.submit = (...rest) => {
       isSent = !closeError;
       return closeError ?? submit.apply(query, rest);
@@ -160,7 +163,7 @@ export class PgConnection extends GuardedConnection {
       if (error !== closeError) this.noteError(error);
     };
 
-    this.hold(
+    this.track(
       new Promise((done) => {
         resolve = done;
       }),

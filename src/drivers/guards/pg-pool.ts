@@ -6,7 +6,7 @@ import { currentDriverCall, startDriverCall } from '../../transaction/frames';
 import { warnIfBypassing } from './bypass-warning';
 import { hasMethods } from './errors';
 import { type PgClient, PgConnection, type Query } from './pg-connection';
-import type { Level } from './transaction';
+import type { NestingLevel } from './nesting-level';
 
 type ConnectCallback = (error: unknown, client?: PgClient, release?: PgClient['release']) => void;
 
@@ -16,11 +16,11 @@ export interface PgPool extends EventEmitter {
 }
 
 /** Takes a client on its way to the ORM, and returns what the ORM gets in its place. */
-type Claim = (client: PgClient) => PgClient;
+type Interceptor = (client: PgClient) => PgClient;
 
 const preparedPools = new WeakSet<PgPool>();
 const poolsWithoutWarning = new WeakSet<PgPool>();
-const claims = new WeakMap<DriverCall, { pool: PgPool; claim: Claim }>();
+const interceptors = new WeakMap<DriverCall, { pool: PgPool; intercept: Interceptor }>();
 
 export function isPgPool(value: unknown): value is PgPool {
   // `expiredCount` is in every pool since pg 8.8.
@@ -50,10 +50,10 @@ export function preparePool(pool: PgPool): void {
         }),
       );
     }
-    const claim = takeClaim(pool);
+    const intercept = takeInterceptor(pool);
     return detach(() => connect()!).then((client) => {
       prepareClient(client);
-      return claim ? claim(client) : client;
+      return intercept ? intercept(client) : client;
     });
   };
 }
@@ -66,7 +66,7 @@ export function disableWarning(pool: PgPool): void {
 /** Calls `transact` with a connection from the pool as the level's connection. */
 export async function withConnection(
   pool: PgPool,
-  level: Level<PgConnection>,
+  level: NestingLevel<PgConnection>,
   transact: () => PromiseLike<unknown>,
 ): Promise<void> {
   preparePool(pool);
@@ -75,39 +75,43 @@ export async function withConnection(
   try {
     await transact();
   } finally {
-    client.release(!level.connection.close());
+    level.connection.close();
+    client.release(level.connection.isDestroyed);
   }
 }
 
 /**
  * For an ORM that takes its connection from the pool by itself. The first one that `transact` asks
- * for becomes the level's connection, and the ORM gets the result of `expose` in its place.
+ * for becomes the level's connection, and the ORM gets the result of `wrap` in its place.
  */
-export function withClaimedConnection(
+export function withInterceptedConnection(
   pool: PgPool,
-  level: Level<PgConnection>,
-  expose: (connection: PgConnection) => PgClient,
+  level: NestingLevel<PgConnection>,
+  wrap: (connection: PgConnection) => PgClient,
   transact: () => PromiseLike<unknown>,
 ): Promise<unknown> {
-  function claim(client: PgClient): PgClient {
+  function intercept(client: PgClient): PgClient {
     const connection = new PgConnection(client);
     level.connection = connection;
     const { release } = client;
-    client.release = (error) => release(!connection.close() || error);
-    return expose(connection);
+    client.release = (error) => {
+      connection.close();
+      release(connection.isDestroyed || error);
+    };
+    return wrap(connection);
   }
-  // A call object of its own, so that nothing that an earlier attempt started can take the claim.
+  // A call object of its own, so that nothing that an earlier attempt started is intercepted.
   const call = { ...level.call };
-  claims.set(call, { pool, claim });
+  interceptors.set(call, { pool, intercept });
   return startDriverCall(call, transact);
 }
 
-function takeClaim(pool: PgPool): Claim | undefined {
+function takeInterceptor(pool: PgPool): Interceptor | undefined {
   const call = currentDriverCall();
-  const entry = call && claims.get(call);
+  const entry = call && interceptors.get(call);
   if (entry?.pool !== pool) return undefined;
-  claims.delete(call!);
-  return entry.claim;
+  interceptors.delete(call!);
+  return entry.intercept;
 }
 
 function prepareClient(client: PgClient): void {
