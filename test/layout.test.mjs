@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { posix } from 'node:path';
 import { expect } from 'chai';
+import { run } from './support/system.mjs';
 
 const LAYERS = [
   'drivers',
@@ -57,6 +58,27 @@ describe('the imports in src', () => {
       checked.add(file);
     };
     for (const file of imports.keys()) follow(file, []);
+  });
+});
+
+describe('a new process', () => {
+  function filesLoadedBy(...entries) {
+    const script = `${JSON.stringify(entries)}.forEach((entry) => require(entry));
+      Object.keys(require.cache).join('\\n')`;
+    return run(process.execPath, ['-p', script]).replaceAll('\\', '/');
+  }
+
+  it('loads no adapter with the main entry', () => {
+    expect(filesLoadedBy('koa-ambient'))
+      .to.include('dist/index.js')
+      .and.not.include('dist/drivers');
+  });
+
+  it('loads no ORM with the adapters', () => {
+    const adapters = ['pg', 'knex', 'kysely', 'drizzle', 'typeorm', 'prisma'];
+    const files = filesLoadedBy(...adapters.map((name) => `koa-ambient/${name}`));
+    expect(files).to.include('dist/drivers/prisma.js');
+    expect(files).to.not.match(new RegExp(`node_modules/@?(${adapters.join('|')})`));
   });
 });
 

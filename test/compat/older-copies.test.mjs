@@ -2,10 +2,8 @@ import { cpSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
 import { expect } from 'chai';
 import { beforeAll } from '../support/http.mjs';
-import { createConsumer, pack } from '../support/package.mjs';
+import { createConsumer, pack, RELEASES } from '../support/package.mjs';
 import { run } from '../support/system.mjs';
-
-const RELEASES = { 0.1: '53aa40e', 0.2: '7ede020', 0.3: '6a38bda', 0.4: '41dceaf' };
 
 describe('the package', () => {
   let tarball;

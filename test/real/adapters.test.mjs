@@ -12,7 +12,7 @@ import { DATABASES } from '../support/docs.mjs';
 import { afterTest, beforeAll, collectWarnings, gate, rejection } from '../support/http.mjs';
 import { boom } from '../support/outcome.mjs';
 import { endAfterTest, useOwnPostgres } from '../support/postgres.mjs';
-import { loadBlock, POSTGRES_BLOCKS, requireDriver } from './orms/blocks.mjs';
+import { EXPORT_DRIVER, loadBlock, POSTGRES_BLOCKS, requireDriver } from './orms/blocks.mjs';
 import { itTellsTheTruth } from './orms/faults.mjs';
 
 const { Client, Pool } = requireDriver('pg');
@@ -22,11 +22,6 @@ const IN_OTHER_DATABASE = {
   TypeORM: ['connectTimeoutMS', "database: 'other', connectTimeoutMS"],
   other: ['connectionTimeoutMillis', "database: 'other', connectionTimeoutMillis"],
 };
-const EXPORT_DRIVER = ['export const database = transactional(', 'export const driver = ('];
-const EXPORT_DATABASE = [
-  'export const db',
-  'export const database = transactional(driver);\nexport const db',
-];
 
 /** ORMs wrap the driver's error. */
 const isSerializationFailure = (error) =>
@@ -64,10 +59,9 @@ describe('on PostgreSQL,', () => {
       let driver, orm, other;
 
       beforeAll(async () => {
-        const edits = [EXPORT_DRIVER, EXPORT_DATABASE];
-        ({ driver, orm } = await loadBlock(name, edits));
+        ({ driver, orm } = await loadBlock(name, EXPORT_DRIVER));
         other = await loadBlock(name, [
-          ...edits,
+          ...EXPORT_DRIVER,
           IN_OTHER_DATABASE[name] ?? IN_OTHER_DATABASE.other,
         ]);
       });

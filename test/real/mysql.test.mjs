@@ -173,7 +173,12 @@ describe('the block for MySQL, on MariaDB,', () => {
     await inTransaction(async () => {
       expect((await rejection(read('select * from missing'))).code).to.equal('ER_NO_SUCH_TABLE');
     });
-    await failureOf(() => Promise.all([read('select sleep(5)'), dropConnections()]));
+    let dropped;
+    await failureOf(() => {
+      dropped = dropConnections();
+      return read('select sleep(5)');
+    });
+    await dropped;
   });
 
   it('rejects a statement on a kept handle', async () => {

@@ -7,7 +7,7 @@ import { PassThrough, Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { createGzip, gunzipSync } from 'node:zlib';
 import { expect } from 'chai';
-import { drain, tryCurrentCtx, withState } from 'koa-ambient';
+import { drain, perRequest, tryCurrentCtx, withState } from 'koa-ambient';
 import compress from 'koa-compress';
 import { codeOf, fail, job } from '../support/contract.mjs';
 import { compile, pasteBlocks, recipe } from '../support/docs.mjs';
@@ -47,17 +47,25 @@ describe('on PostgreSQL, with the block for pg,', () => {
     folder = pasteBlocks();
   });
 
-  /** Imports the block, with the changes under these headings. */
-  async function load(...headings) {
-    const block = await loadPgBlock(folder, ...headings);
+  async function load(code) {
+    const block = await loadPgBlock(folder, code);
     ({ pool, query, database } = block);
     return block;
   }
 
-  async function loadWithRowSecurity(...headings) {
+  async function loadWithRowSecurity(code = guideBlock('Row-level security')) {
     await admin.query(`${guideBlock('Row-level security', 'sql')} grant all on orders to app`);
     replace(process.env, 'PGUSER', 'app');
-    await load('Row-level security', ...headings);
+    await load(code);
+  }
+
+  function expectTypedOptions() {
+    const use = `import { database } from './database.js';
+      database.run(() => 1, { serializable: true });
+      // @ts-expect-error no such option
+      database.run(() => 1, { unknown: true });`;
+    writeFileSync(join(folder, 'use.ts'), use);
+    expect(compile(folder, { module: 'nodenext', skipLibCheck: true })).to.equal('');
   }
 
   const add = (item) => query('insert into orders (item) values ($1)', [item]);
@@ -67,8 +75,8 @@ describe('on PostgreSQL, with the block for pg,', () => {
     return rows.map(({ item }) => item);
   }
 
-  it('inTransaction commits and rolls back', async () => {
-    const { inTransaction } = await load();
+  it('a destructured run commits and rolls back', async () => {
+    const { run: inTransaction } = (await load()).database;
     await job(() => inTransaction(() => add('a').then(() => inTransaction(() => add('b')))));
     await rejection(job(() => inTransaction(() => add('c').then(fail))));
     expect(await items()).to.eql(['a', 'b']);
@@ -156,7 +164,11 @@ describe('on PostgreSQL, with the block for pg,', () => {
   it('a value that queries needs no second connection', async () => {
     await load();
     pool.options.max = 1;
-    const { addOrder } = await recipe('account', {}, folder);
+    const account = perRequest(async (ctx) => {
+      const { rows } = await query('select id from accounts where name = $1', [ctx.state.user]);
+      return rows[0] ?? ctx.throw(403);
+    });
+    const addOrder = (item) => database.run(() => account.get().then(() => add(item)));
     await job(() => Promise.all([addOrder('x'), addOrder('y')]), { user: 'ann' });
     expect(await rejection(job(() => addOrder('z'), { user: 'b' }))).to.include({ status: 403 });
     expect(await items()).to.eql(['x', 'y']);
@@ -165,8 +177,16 @@ describe('on PostgreSQL, with the block for pg,', () => {
   it('row-level security shows each tenant its own rows, also together with retries', async () => {
     const tenants = [...Array.from({ length: 199 }, (_, n) => `t${n}`), "'; reset all; --"];
     await admin.query('insert into orders (tenant) select unnest($1::text[])', [tenants]);
-    await loadWithRowSecurity('Retrying');
-    expect(compile(folder, { module: 'nodenext', skipLibCheck: true })).to.equal('');
+    const retrying = /^const begin[^]*?^};$/m
+      .exec(guideBlock('Retrying'))[0]
+      .replace('const begin', 'const retrying')
+      .replace('driver.begin(', 'begin(');
+    await loadWithRowSecurity(
+      guideBlock('Row-level security')
+        .replace('export const database', `${retrying}\n$&`)
+        .replace('...driver, begin', '...driver, begin: retrying'),
+    );
+    expectTypedOptions();
     pool.options.max = 2;
 
     const visible = async () =>
@@ -179,6 +199,32 @@ describe('on PostgreSQL, with the block for pg,', () => {
       const fanOut = () => as('t1', () => database.run(() => as('t2', visible)));
       expect(await codeOf(fanOut)).to.equal('ERR_TRANSACTION_KEY');
     });
+  }).timeout(300_000);
+
+  it('each tenant has its own database, and an unknown tenant has none', async () => {
+    for (const name of ['north', 'south']) await admin.query(`create database ${name}`);
+    const { pools } = await load(guideBlock('A database for each tenant'));
+    expectTypedOptions();
+    for (const each of Object.values(pools)) await each.query('create table orders (item text)');
+
+    async function order(item) {
+      await add(item);
+      await rejection(database.savepoint(() => add('undone').then(fail)));
+      if (item === 'failing') throw boom;
+    }
+    const orders = ['north', 'south'].flatMap((tenant) =>
+      [tenant, 'failing'].map((item) => job(() => database.run(() => order(item)), { tenant })),
+    );
+    await Promise.allSettled(orders);
+    for (const tenant of ['north', 'south']) {
+      expect((await pools[tenant].query('table orders')).rows).to.eql([{ item: tenant }]);
+      expect((await job(() => query('table orders'), { tenant })).rows).to.eql([{ item: tenant }]);
+    }
+
+    const switchTenant = () => database.run(() => withState({ tenant: 'south' }, () => add('a')));
+    const error = await rejection(job(switchTenant, { tenant: 'north' }));
+    expect(error.code).to.equal('ERR_TRANSACTION_KEY');
+    expect((await rejection(job(() => database.run(fail)))).message).to.equal('Unknown tenant');
   }).timeout(300_000);
 
   describe('a streamed export, with row-level security,', () => {
@@ -365,7 +411,7 @@ describe('on PostgreSQL, with the block for pg,', () => {
   });
 
   it('a serialization failure is retried, five times at most, and nothing else is', async () => {
-    await load('Retrying');
+    await load(guideBlock('Retrying'));
     const [bothRead, mails] = [gate(), []];
     let attempts = 0;
     const addNext = async () => {
@@ -394,14 +440,16 @@ describe('on PostgreSQL, with the block for pg,', () => {
     }
   });
 
-  it('the tests of a service function and a route pass, and leave no row', async () => {
+  it('the tests of a service function and a route pass, leave no row and close the pool', async () => {
     const usersCode = `import { pool } from './database.js';
-      pool.options.allowExitOnIdle = true;
+      process.on('exit', () => console.log('pool has ended:', pool.ended));
       async function reserveStock() {}
       async function sendReceipt() {}`;
     appendFileSync(join(folder, 'checkout.js'), usersCode);
     const args = ['--test', '--test-reporter=tap', join(folder, 'checkout.test.js')];
-    expect(run(process.execPath, args)).to.match(/^# pass 2$/m);
+    const output = run(process.execPath, args);
+    expect(output).to.match(/^# pass 2$/m);
+    expect(output).to.include('pool has ended: true');
     expect(await items()).to.eql([]);
   });
 

@@ -59,5 +59,10 @@ async function startEmbedded() {
       }
     },
   });
-  return { database, root, query: (sql, values) => database.get().query(sql, values) };
+  return {
+    database,
+    db: database.handle,
+    root,
+    query: (sql, values) => database.get().query(sql, values),
+  };
 }

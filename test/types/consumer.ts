@@ -16,6 +16,7 @@ import {
   runInCtx,
   safeFilename,
   stopOnSignal,
+  type Transactional,
   transactional,
   tryCurrentCtx,
   waitUntil,
@@ -253,6 +254,18 @@ export const narrow = transactional({
   ) => root.transaction(work, options),
 });
 is<Db>()(database.get());
+is<Db>()(database.handle);
+// A user's mock needs no `handle`.
+export const mock: Transactional<Db> = {
+  get: () => db,
+  run: database.run,
+  savepoint: database.savepoint,
+  afterCommit: () => {},
+  outside: database.outside,
+};
+export const annotated: Transactional<Db> = database;
+// @ts-expect-error a transaction's handle lacks it
+void narrow.handle.transaction;
 is<Promise<number>>()(database.outside(() => db.count()));
 is<Promise<number>>()(narrow.run(() => narrow.get().count(), { readOnly: true }));
 new Koa().use((_, next) => database.run(next));

@@ -24,6 +24,12 @@ export const KYSELY_CURSOR = [
   ['PostgresDialect({ pool })', 'PostgresDialect({ pool, cursor: Cursor })'],
 ];
 
+/** The edits that make a set-up export the result of its adapter as `driver`. */
+export const EXPORT_DRIVER = [
+  ['export const database = transactional(', 'export const driver = ('],
+  ['export const db', 'export const database = transactional(driver);\nexport const db'],
+];
+
 /** Loads a package that is installed beside the ORMs. */
 export const requireDriver = createRequire(import.meta.url);
 

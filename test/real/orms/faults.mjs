@@ -135,8 +135,12 @@ export function itTellsTheTruth(name, getAdmin, options) {
   });
 
   it('keeps nothing if the work sends its own commit or rollback', async () => {
-    expect((await rejection(addAnd(1, () => execute('commit')))).message).to.match(/commit/i);
-    await rejection(addAnd(1, () => execute('rollback').then(() => rejection(add(3)))));
+    for (const commit of ['commit', 'end']) {
+      expect((await rejection(addAnd(1, () => execute(commit)))).message).to.match(/commit/i);
+    }
+    for (const rollback of ['rollback', 'abort']) {
+      await rejection(addAnd(1, () => execute(rollback).then(() => rejection(add(3)))));
+    }
     await expectNothingLeft();
   });
 }
