@@ -111,7 +111,9 @@ export const ADAPTERS = {
       name: 'items',
       columns: { n: { type: 'int', primary: true } },
     });
-    await dataSource.setOptions({ entities: [Item] }).buildMetadatas();
+    // In the oldest version, `setOptions` would replace the connected driver.
+    dataSource.options.entities.push(Item);
+    await dataSource.buildMetadatas();
     return {
       Item,
       storeMember:
