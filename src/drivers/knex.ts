@@ -12,10 +12,10 @@ import {
 } from './knex-client';
 import { runKnexNested } from './knex-nested';
 
-type KnexLevel = NestingLevel<PgConnection | MysqlConnection>;
-
-/** For each level: Knex's own `transaction` method, and the connection without our guards. */
-const originals = new WeakMap<NestingLevel, { transact: Transact; raw: Connection }>();
+type KnexLevel = NestingLevel<PgConnection | MysqlConnection> & {
+  /** Runs `work` in a savepoint of Knex's own, which `child` stands for. */
+  runChild?: (child: KnexLevel, work: Work<Knex>) => Promise<unknown>;
+};
 
 /**
  * Returns the options for `transactional` on a Knex instance whose client is `pg` or `mysql2`.
@@ -63,12 +63,11 @@ async function begin(root: Knex, work: Work<Knex>, options?: object): Promise<vo
 }
 
 function savepoint(_tx: Knex, work: Work<Knex>): Promise<void> {
-  const parent = innermostLevel<KnexLevel['connection']>();
-  const { transact, raw } = originals.get(parent)!;
-  return parent.savepoint((level) => runLevel(level, raw, work, transact));
+  const parent: KnexLevel = innermostLevel();
+  return parent.savepoint((child) => parent.runChild!(child, work));
 }
 
-/** Runs a transaction or a savepoint of Knex's own, on a guarded connection. */
+/** Runs a transaction or a savepoint of Knex's own, on `raw` with our guards. */
 function runLevel(level: KnexLevel, raw: Connection, work: Work<Knex>, transact: Transact) {
   const { connection } = level;
 
@@ -84,7 +83,8 @@ function runLevel(level: KnexLevel, raw: Connection, work: Work<Knex>, transact:
   function start(tx: Knex): Promise<void> | undefined {
     // Knex calls back even if `begin` or `savepoint` has failed.
     if (tx.isCompleted()) return undefined;
-    originals.set(level, { transact: tx.context.transaction.bind(tx.context), raw });
+    const ownTransaction = tx.context.transaction.bind(tx.context);
+    level.runChild = (child, childWork) => runLevel(child, raw, childWork, ownTransaction);
     tx.context.transaction = (container, config) => runKnexNested(level, container, config);
     reportStreamErrors(tx.client);
     const run = (): Promise<void> => level.run(workAndCheck, tx);

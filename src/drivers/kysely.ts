@@ -116,10 +116,9 @@ async function onSqlite(
   expectKysely(!sqlite.inTransaction);
   level.connection = new SqliteConnection(sqlite);
   const send = connection.executeQuery.bind(connection);
-  const restore = replaceMethod(connection, 'executeQuery', async (query, ...rest) => {
-    const result = await level.connection.execute(query.sql, () => send(query, ...rest));
-    return result ?? { rows: [] }; // a rollback that was not needed has no result
-  });
+  const restore = replaceMethod(connection, 'executeQuery', (query, ...rest) =>
+    level.connection.execute(query.sql, () => send(query, ...rest)),
+  );
   try {
     await transact(db);
   } finally {

@@ -7,7 +7,7 @@ import { freePort, run, startServer, tempFolder, unprivileged } from './system.m
 const DEBIAN = '/usr/lib/postgresql';
 
 /** Starts a server for the present test. `env` leads a `new Pool()` to it. */
-export async function startPostgres() {
+export async function startPostgres({ fsync = false } = {}) {
   const bin = existsSync(DEBIAN) ? `${DEBIAN}/${readdirSync(DEBIAN).at(-1)}/bin/` : '';
   const data = tempFolder();
   const owner = { ...unprivileged(), cwd: data };
@@ -18,7 +18,7 @@ export async function startPostgres() {
   const port = await freePort(host);
   const config = { host, port, user, database };
   const admin = new pg.Pool({ ...config, max: 1, application_name: 'admin' });
-  const args = ['-D', data, '-h', host, '-p', port, '-k', data, '-F'];
+  const args = ['-D', data, '-h', host, '-p', port, '-k', data, '-c', `fsync=${fsync}`];
   await startServer(`${bin}postgres`, args, () => admin.query('select 1'), owner);
   endAfterTest(admin);
   const env = { PGHOST: host, PGPORT: String(port), PGUSER: user, PGDATABASE: database };
@@ -32,8 +32,8 @@ export function endAfterTest(pool) {
 }
 
 /** Starts a server, points the `PG*` variables at it, and gives a pool for the test's own use. */
-export async function useOwnPostgres() {
-  const { admin, env } = await startPostgres();
+export async function useOwnPostgres(options) {
+  const { admin, env } = await startPostgres(options);
   Object.assign(process.env, env);
   afterTest(() => {
     for (const name of Object.keys(env)) delete process.env[name];

@@ -7,6 +7,7 @@ import { earlyCommitError, lostCommitError, rollbackError, type RollbackReason }
 const COMMIT = /^\s*(commit|end)\b/i;
 const ROLLBACK = /^\s*(rollback|abort)\b(?!.*\bto\b)/is;
 
+type Send = () => Promise<unknown>;
 /** Stops a cursor or stream, and gives its reader this error. */
 type CloseStream = (error: Error) => void;
 
@@ -28,6 +29,9 @@ export abstract class GuardedConnection {
   private readonly pending = new Set<Promise<unknown>>();
   private readonly streams = new Set<CloseStream>();
 
+  /** What the ORM gets in place of the result of a rollback that was not needed or has failed. */
+  protected abstract readonly emptyResult: unknown;
+
   /** Sends a statement without any check. */
   abstract send(sql: string): Promise<unknown>;
   /** Whether the server sent this error. After any other, the statement may still be running. */
@@ -37,12 +41,10 @@ export abstract class GuardedConnection {
   /** `undefined` if the driver cannot tell. */
   protected abstract isInTransaction(): boolean | undefined;
 
-  /**
-   * Calls `send`, which sends `sql`, if that is safe. It resolves to `undefined` in place of a
-   * rollback that is not needed. `isFromDriver` means that the ORM or its hooks sent the statement.
-   */
-  execute<R>(sql: string, send: () => Promise<R>, isFromDriver = false): Promise<R | undefined> {
+  /** Calls `send`, which sends `sql`, if that is safe. `level` is that of the handle, if any. */
+  execute(sql: string, send: Send, level?: { checkCaller: () => boolean }): Promise<unknown> {
     try {
+      const isFromDriver = level?.checkCaller();
       // TypeORM's subscribers may query after the commit, before the connection is released.
       if (this.phase === 'ended' && isFromDriver && !this.isDestroyed) return this.watch(send());
       if (ROLLBACK.test(sql)) return this.rollBack(send);
@@ -79,15 +81,12 @@ export abstract class GuardedConnection {
   }
 
   /** Makes `finishPending` wait for `promise`. */
-  track(promise: Promise<unknown>, onError?: (error: unknown) => void): void {
+  track(promise: Promise<unknown>): void {
     const forget = (): void => {
-      this.pending.delete(settled);
+      this.pending.delete(promise);
     };
-    const settled: Promise<unknown> = promise.then(forget, (error) => {
-      forget();
-      onError?.(error);
-    });
-    this.pending.add(settled);
+    this.pending.add(promise);
+    promise.then(forget, forget);
   }
 
   /** Makes `finishPending` call `close`, unless the function that this returns is called first. */
@@ -105,7 +104,7 @@ export abstract class GuardedConnection {
       this.streams.delete(close);
       close(endedError());
     }
-    return this.pending.size > 0 ? Promise.all(this.pending) : undefined;
+    return this.pending.size > 0 ? Promise.allSettled(this.pending) : undefined;
   }
 
   /** Like `finishPending`, before the rollback of the whole transaction. */
@@ -128,13 +127,23 @@ export abstract class GuardedConnection {
     if (!this.isServerError(error)) this.destroy('connection', error);
   }
 
-  /** The caller gets a promise of its own, so that a rejection that it ignores stays unhandled. */
-  private watch<R>(statement: Promise<R>): Promise<R> {
-    this.track(statement, (error) => this.noteError(error));
-    return statement.then();
+  /** Like `track`. If the caller ignores a rejection of the result, it stays an unhandled one. */
+  private watch(statement: Promise<unknown>): Promise<unknown> {
+    this.pending.add(statement);
+    return statement.then(
+      (result) => {
+        this.pending.delete(statement);
+        return result;
+      },
+      (error) => {
+        this.pending.delete(statement);
+        this.noteError(error);
+        throw error;
+      },
+    );
   }
 
-  private async commit<R>(send: () => Promise<R>): Promise<R> {
+  private async commit(send: Send): Promise<unknown> {
     // A commit by the user's callback would keep its writes, even if `run` then rejects.
     if (this.phase !== 'finishing') throw earlyCommitError();
     // A statement that is still running may fail, or time out, and forbid the commit.
@@ -160,22 +169,22 @@ export abstract class GuardedConnection {
   }
 
   /** It never rejects, because an ORM would report that error in place of the first one. */
-  private async rollBack<R>(send: () => Promise<R>): Promise<R | undefined> {
-    if (this.phase === 'ended' || this.phase === 'closed') return undefined;
+  private async rollBack(send: Send): Promise<unknown> {
+    if (this.phase === 'ended' || this.phase === 'closed') return this.emptyResult;
     this.phase = this.phase === 'finishing' ? 'ended' : 'closed';
     // Do not wait here. This rollback may itself be part of an operation that `track` was given.
     void this.finishPendingBeforeRollback();
-    return this.isDestroyed ? undefined : this.sendRollback(send);
+    return this.isDestroyed ? this.emptyResult : this.sendRollback(send);
   }
 
-  private async sendRollback<R>(send: () => Promise<R>): Promise<R | undefined> {
+  private async sendRollback(send: Send): Promise<unknown> {
     try {
       const result = await send();
       this.isKnownIdle = true;
       return result;
     } catch (error) {
       this.destroy('connection', error);
-      return undefined;
+      return this.emptyResult;
     }
   }
 }

@@ -16,6 +16,7 @@ export interface MysqlClient extends EventEmitter {
 }
 
 export class MysqlConnection extends GuardedConnection {
+  protected readonly emptyResult = [{}];
   private openStreams = 0;
   private wasAutocommitOn = false;
   /** mysql2 never answers the statements that are under way when its connection is destroyed. */
@@ -30,10 +31,12 @@ export class MysqlConnection extends GuardedConnection {
   /** The connection as Knex gets it. Knex passes no callback if it wants a stream. */
   clientFor(level: NestingLevel): MysqlClient {
     const query = (statement: Statement, values: unknown, callback?: Callback): unknown => {
-      const isFromDriver = level.checkCaller();
-      if (!callback) return this.stream(statement, values);
-      this.execute(statement.sql, () => this.send(statement, values), isFromDriver).then(
-        (results) => callback(null, ...(results ?? [{}])),
+      if (!callback) {
+        level.checkCaller();
+        return this.stream(statement, values);
+      }
+      this.execute(statement.sql, () => this.send(statement, values), level).then(
+        (results) => callback(null, ...(results as unknown[])),
         callback,
       );
       return undefined;

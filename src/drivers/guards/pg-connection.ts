@@ -27,9 +27,8 @@ interface Submittable extends Partial<Pick<Readable, 'on' | 'destroy'>> {
   close?: (callback?: () => void) => unknown;
 }
 
-const SKIPPED_ROLLBACK = { command: 'ROLLBACK', rowCount: null, rows: [], fields: [] };
-
 export class PgConnection extends GuardedConnection {
+  protected readonly emptyResult = { command: 'ROLLBACK', rowCount: null, rows: [], fields: [] };
   private readonly rawQuery: Query;
   /** The error that aborted the transaction, until a rollback to a savepoint makes it usable. */
   private statementError: unknown;
@@ -48,13 +47,10 @@ export class PgConnection extends GuardedConnection {
 
   /** Takes the same arguments as pg's own `query`. */
   queryFor(level?: NestingLevel): Query {
-    const execute = async (statement: Statement, values: unknown): Promise<unknown> => {
+    const execute = (statement: Statement, values: unknown): Promise<unknown> => {
       const text =
         typeof statement === 'string' ? statement : (statement as { text?: string }).text;
-      const send = (): Promise<unknown> => this.send(statement, values);
-      const isFromDriver = level?.checkCaller();
-      const result = await this.execute(text ?? '', send, isFromDriver);
-      return result ?? SKIPPED_ROLLBACK;
+      return this.execute(text ?? '', () => this.send(statement, values), level);
     };
 
     return (statement, values, callback) => {

@@ -18,9 +18,11 @@ export interface PgPool extends EventEmitter {
 /** Takes a client on its way to the ORM, and returns what the ORM gets in its place. */
 type Interceptor = (client: PgClient) => PgClient;
 
+/** A driver call that waits for the ORM to take a client from `pool`. */
+type InterceptingCall = DriverCall & { pool?: PgPool; intercept?: Interceptor };
+
 const preparedPools = new WeakSet<PgPool>();
 const poolsWithoutWarning = new WeakSet<PgPool>();
-const interceptors = new WeakMap<DriverCall, { pool: PgPool; intercept: Interceptor }>();
 
 export function isPgPool(value: unknown): value is PgPool {
   // `expiredCount` is in every pool since pg 8.8.
@@ -101,22 +103,21 @@ export function withInterceptedConnection(
     return wrap(connection);
   }
   // A call object of its own, so that nothing that an earlier attempt started is intercepted.
-  const call = { ...level.call };
-  interceptors.set(call, { pool, intercept });
+  const { database, settings } = level.call;
+  const call: InterceptingCall = { database, settings, pool, intercept };
   return startDriverCall(call, transact);
 }
 
 function takeInterceptor(pool: PgPool): Interceptor | undefined {
-  const call = currentDriverCall();
-  const entry = call && interceptors.get(call);
-  if (entry?.pool !== pool) return undefined;
-  interceptors.delete(call!);
-  return entry.intercept;
+  const call: InterceptingCall | undefined = currentDriverCall();
+  if (call?.pool !== pool) return undefined;
+  call.pool = undefined;
+  return call.intercept;
 }
 
 function prepareClient(client: PgClient): void {
   // Without a listener, a connection that is dropped while in use crashes the process.
-  if (!client.listeners('error').includes(ignoreError)) client.on('error', ignoreError);
+  if (client.listenerCount('error', ignoreError) === 0) client.on('error', ignoreError);
   // The pool sets a new `release` each time that it hands the client out.
   const { release } = client;
   client.release = (error) => detach(() => release(error));

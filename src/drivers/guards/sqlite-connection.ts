@@ -16,6 +16,8 @@ export function isBetterSqlite3(value: unknown): value is SqliteDatabase {
 }
 
 export class SqliteConnection extends GuardedConnection {
+  protected readonly emptyResult = { rows: [] };
+
   constructor(private readonly sqlite: SqliteDatabase) {
     super();
   }

@@ -8,8 +8,13 @@ import type { GuardedConnection } from './connection';
 import { rollbackError } from './errors';
 import { NestingLevel } from './nesting-level';
 
-/** The transaction that each outermost `run` is in at the moment. A retry replaces it. */
-const transactions = new WeakMap<TransactionSettings, NestingLevel>();
+/**
+ * The key for the transaction that an outermost `run` is in at the moment. A retry replaces it. A
+ * `WeakMap` entry for each transaction would be measurably slower.
+ */
+const TRANSACTION = Symbol('transaction');
+
+type Settings = TransactionSettings & { [TRANSACTION]?: NestingLevel };
 
 /**
  * The body of an adapter's `begin`. `transact` has to run the ORM's transaction on a guarded
@@ -20,7 +25,8 @@ export async function runGuarded<Connection extends GuardedConnection>(
   transact: (level: NestingLevel<Connection>) => PromiseLike<unknown>,
 ): Promise<void> {
   const level = new NestingLevel<Connection>(requireDriverCall(), source);
-  transactions.set(level.call.settings, level);
+  const settings: Settings = level.call.settings;
+  settings[TRANSACTION] = level;
   try {
     await transact(level);
   } catch (error) {
@@ -40,8 +46,9 @@ export function innermostLevel<Connection extends GuardedConnection>(): NestingL
   throw new TypeError("An adapter's savepoint option works only with that adapter's begin option.");
 }
 
-export function transactionOf(settings: TransactionSettings): NestingLevel | undefined {
-  return transactions.get(settings);
+/** An attempt that another copy of the package has begun may have no `settings`. */
+export function transactionOf(settings: Settings | undefined): NestingLevel | undefined {
+  return settings?.[TRANSACTION];
 }
 
 function requireDriverCall(): DriverCall {

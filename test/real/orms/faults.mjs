@@ -136,7 +136,8 @@ export function itTellsTheTruth(name, getAdmin, options) {
 
   it('keeps nothing if the work sends its own commit or rollback', async () => {
     for (const commit of ['commit', 'end']) {
-      expect((await rejection(addAnd(1, () => execute(commit)))).message).to.match(/commit/i);
+      const error = await rejection(addAnd(1, () => execute(commit)));
+      expect(`${error.message} ${error.cause?.message}`).to.include('Do not commit');
     }
     for (const rollback of ['rollback', 'abort']) {
       await rejection(addAnd(1, () => execute(rollback).then(() => rejection(add(3)))));
