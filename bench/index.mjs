@@ -2,8 +2,9 @@ import { createRequire } from 'node:module';
 import { cpus } from 'node:os';
 
 const DEFAULT_PARTS = ['getters', 'http', 'limits', 'transaction'];
-// Counting instructions is slow and needs Valgrind, so it runs only when it is named.
-const PARTS = [...DEFAULT_PARTS, 'instructions'];
+// These run only when they are named. Counting instructions is slow and needs Valgrind. The adapters
+// need PostgreSQL's programs, and the ORMs that `npm run pretest:real` installs.
+const PARTS = [...DEFAULT_PARTS, 'instructions', 'adapters'];
 const [part, ...filters] = process.argv.slice(2);
 if (part && !PARTS.includes(part)) throw new Error(`Name one of: ${PARTS.join(', ')}`);
 
