@@ -88,8 +88,9 @@ function runLevel(level: KnexLevel, raw: Connection, work: Work<Knex>, transact:
     tx.context.transaction = (container, config) => runKnexNested(level, container, config);
     reportStreamErrors(tx.client);
     const run = (): Promise<void> => level.run(workAndCheck, tx);
-    if (connection instanceof MysqlConnection && !level.parent)
+    if (connection instanceof MysqlConnection && !level.parent) {
       return connection.runWithMarker(run);
+    }
     return run();
   }
 

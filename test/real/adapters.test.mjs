@@ -36,8 +36,9 @@ describe('on PostgreSQL,', () => {
     admin = await useOwnPostgres();
     await admin.query('create database other');
     otherAdmin = endAfterTest(new Pool({ database: 'other', application_name: 'admin' }));
-    for (const each of [admin, otherAdmin])
+    for (const each of [admin, otherAdmin]) {
       await each.query('create table items (n int primary key)');
+    }
     await admin.query(`create role app;
       create table notes as select unnest(array['a', 'b', 'c']) as tenant;
       grant all on notes to app;

@@ -174,7 +174,8 @@ export abstract class GuardedConnection {
     this.phase = this.phase === 'finishing' ? 'ended' : 'closed';
     // Do not wait here. This rollback may itself be part of an operation that `track` was given.
     void this.finishPendingBeforeRollback();
-    return this.isDestroyed ? this.emptyResult : this.sendRollback(send);
+    if (this.isDestroyed) return this.emptyResult;
+    return await this.sendRollback(send);
   }
 
   private async sendRollback(send: Send): Promise<unknown> {
