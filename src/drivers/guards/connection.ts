@@ -3,9 +3,11 @@
 import { endedError } from '../../transaction/errors';
 import { earlyCommitError, lostCommitError, rollbackError, type RollbackReason } from './errors';
 
-const COMMIT = /^\s*commit\b/i;
-const ROLLBACK = /^\s*rollback\b(?!.*\bto\b)/is;
+// `end` and `abort` are PostgreSQL's other names for these statements.
+const COMMIT = /^\s*(commit|end)\b/i;
+const ROLLBACK = /^\s*(rollback|abort)\b(?!.*\bto\b)/is;
 
+type Send = () => Promise<unknown>;
 /** Stops a cursor or stream, and gives its reader this error. */
 type CloseStream = (error: Error) => void;
 
@@ -18,12 +20,17 @@ export abstract class GuardedConnection {
    */
   phase: 'starting' | 'working' | 'finishing' | 'ended' | 'closed' = 'starting';
   hasCommitted = false;
+  /** If this is set, the connection must not be used again. */
+  isDestroyed = false;
   /** If this is set, no statement but a rollback is sent. It creates the error for the caller. */
   createFailure: (() => Error) | undefined;
+  /** Whether the server has answered a commit or a rollback. */
   private isKnownIdle = false;
-  private isDestroyed = false;
   private readonly pending = new Set<Promise<unknown>>();
   private readonly streams = new Set<CloseStream>();
+
+  /** What the ORM gets in place of the result of a rollback that was not needed or has failed. */
+  protected abstract readonly emptyResult: unknown;
 
   /** Sends a statement without any check. */
   abstract send(sql: string): Promise<unknown>;
@@ -34,12 +41,10 @@ export abstract class GuardedConnection {
   /** `undefined` if the driver cannot tell. */
   protected abstract isInTransaction(): boolean | undefined;
 
-  /**
-   * Calls `send`, which sends `sql`, if that is safe. It resolves to `undefined` in place of a
-   * rollback that is not needed. `isFromDriver` means that the ORM or its hooks sent the statement.
-   */
-  execute<R>(sql: string, send: () => Promise<R>, isFromDriver = false): Promise<R | undefined> {
+  /** Calls `send`, which sends `sql`, if that is safe. `level` is that of the handle, if any. */
+  execute(sql: string, send: Send, level?: { checkCaller: () => boolean }): Promise<unknown> {
     try {
+      const isFromDriver = level?.checkCaller();
       // TypeORM's subscribers may query after the commit, before the connection is released.
       if (this.phase === 'ended' && isFromDriver && !this.isDestroyed) return this.watch(send());
       if (ROLLBACK.test(sql)) return this.rollBack(send);
@@ -75,17 +80,16 @@ export abstract class GuardedConnection {
     this.disconnect();
   }
 
-  /** Makes `settle` wait for `promise`. */
-  hold(promise: Promise<unknown>, onError?: (error: unknown) => void): void {
-    const forget = (): unknown => this.pending.delete(settled);
-    const settled: Promise<unknown> = promise.then(forget, (error) => {
-      forget();
-      onError?.(error);
-    });
-    this.pending.add(settled);
+  /** Makes `finishPending` wait for `promise`. */
+  track(promise: Promise<unknown>): void {
+    const forget = (): void => {
+      this.pending.delete(promise);
+    };
+    this.pending.add(promise);
+    promise.then(forget, forget);
   }
 
-  /** Makes `settle` call `close`, unless the function that this returns is called first. */
+  /** Makes `finishPending` call `close`, unless the function that this returns is called first. */
   addStream(close: CloseStream): () => void {
     this.streams.add(close);
     return () => this.streams.delete(close);
@@ -95,25 +99,25 @@ export abstract class GuardedConnection {
    * Closes the unfinished cursors and streams, which would block the next statement forever, and
    * waits for the statements that nobody has awaited. It returns `undefined` if there are none.
    */
-  settle(): Promise<unknown> | undefined {
+  finishPending(): Promise<unknown> | undefined {
     for (const close of this.streams) {
       this.streams.delete(close);
       close(endedError());
     }
-    return this.pending.size > 0 ? Promise.all(this.pending) : undefined;
+    return this.pending.size > 0 ? Promise.allSettled(this.pending) : undefined;
   }
 
-  /** Like `settle`, before the rollback of the whole transaction. */
-  settleForRollback(): Promise<unknown> | undefined {
-    return this.settle();
+  /** Like `finishPending`, before the rollback of the whole transaction. */
+  finishPendingBeforeRollback(): Promise<unknown> | undefined {
+    return this.finishPending();
   }
 
-  /** Call this before the connection goes back to its pool. It returns whether that is safe. */
-  close(): boolean {
+  /** Call this before the connection goes back to its pool. Then check `isDestroyed`. */
+  close(): void {
     if (this.phase !== 'closed' && this.isInTransaction()) this.isKnownIdle = false;
     this.phase = 'closed';
+    // An ORM may have skipped the commit and the rollback, or left a savepoint open.
     if (!this.isKnownIdle) this.destroy('nested');
-    return !this.isDestroyed;
   }
 
   /** Throws if the server answered the commit with a rollback. */
@@ -123,15 +127,27 @@ export abstract class GuardedConnection {
     if (!this.isServerError(error)) this.destroy('connection', error);
   }
 
-  /** The caller gets a promise of its own, so that a rejection that it ignores stays unhandled. */
-  private watch<R>(statement: Promise<R>): Promise<R> {
-    this.hold(statement, (error) => this.noteError(error));
-    return statement.then();
+  /** Like `track`. If the caller ignores a rejection of the result, it stays an unhandled one. */
+  private watch(statement: Promise<unknown>): Promise<unknown> {
+    this.pending.add(statement);
+    return statement.then(
+      (result) => {
+        this.pending.delete(statement);
+        return result;
+      },
+      (error) => {
+        this.pending.delete(statement);
+        this.noteError(error);
+        throw error;
+      },
+    );
   }
 
-  private async commit<R>(send: () => Promise<R>): Promise<R> {
+  private async commit(send: Send): Promise<unknown> {
+    // A commit by the user's callback would keep its writes, even if `run` then rejects.
     if (this.phase !== 'finishing') throw earlyCommitError();
-    while (this.pending.size > 0) await this.settle();
+    // A statement that is still running may fail, or time out, and forbid the commit.
+    while (this.pending.size > 0) await this.finishPending();
     this.expectOpen();
     this.phase = 'ended';
 
@@ -153,22 +169,23 @@ export abstract class GuardedConnection {
   }
 
   /** It never rejects, because an ORM would report that error in place of the first one. */
-  private async rollBack<R>(send: () => Promise<R>): Promise<R | undefined> {
-    if (this.phase === 'ended' || this.phase === 'closed') return undefined;
+  private async rollBack(send: Send): Promise<unknown> {
+    if (this.phase === 'ended' || this.phase === 'closed') return this.emptyResult;
     this.phase = this.phase === 'finishing' ? 'ended' : 'closed';
-    // Do not wait here. This rollback may itself be part of an operation that `hold` was given.
-    void this.settleForRollback();
-    return this.isDestroyed ? undefined : this.sendRollback(send);
+    // Do not wait here. This rollback may itself be part of an operation that `track` was given.
+    void this.finishPendingBeforeRollback();
+    if (this.isDestroyed) return this.emptyResult;
+    return await this.sendRollback(send);
   }
 
-  private async sendRollback<R>(send: () => Promise<R>): Promise<R | undefined> {
+  private async sendRollback(send: Send): Promise<unknown> {
     try {
       const result = await send();
       this.isKnownIdle = true;
       return result;
     } catch (error) {
       this.destroy('connection', error);
-      return undefined;
+      return this.emptyResult;
     }
   }
 }
