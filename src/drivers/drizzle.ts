@@ -1,9 +1,9 @@
 import type { TransactionalOptions } from '../transaction/types';
 import { expectSupported, hasMethods } from './guards/errors';
 import { runNested } from './guards/nested';
+import type { Work } from './guards/nesting-level';
 import type { PgConnection } from './guards/pg-connection';
 import { isPgPool, type PgPool, preparePool, withConnection } from './guards/pg-pool';
-import type { Work } from './guards/nesting-level';
 import { savepoint } from './guards/savepoint';
 import { runGuarded } from './guards/transaction';
 
@@ -48,7 +48,8 @@ async function begin(root: Drizzle, work: Work<Drizzle>, options?: unknown): Pro
       const session = Object.create(root.session, { client: { value: client } }) as Drizzle;
       return session.transaction((tx) => {
         tx.$client = { query: client.query };
-        tx.transaction = (callback) => runNested(level, callback);
+        const transaction: Drizzle['transaction'] = (callback) => runNested(level, callback);
+        tx.transaction = transaction;
         return level.run(work, tx);
       }, options);
     }),

@@ -1,6 +1,7 @@
 // The parts of Knex that the adapter uses, and what it changes on Knex's clients.
 import type { Transform } from 'node:stream';
 import { detach } from '../context/current-ctx';
+import { startUpContext } from '../context/start-up-context';
 import { warnIfBypassing } from './guards/bypass-warning';
 import { expectSupported, hasMethods } from './guards/errors';
 import type { MysqlClient } from './guards/mysql-connection';
@@ -66,7 +67,7 @@ export function prepareClient(knex: Knex | undefined): Client {
     return detach(() => acquireConnection.call(this));
   };
   client.releaseConnection = function (connection) {
-    return detach(() => releaseConnection.call(this, connection));
+    return startUpContext.runInAsyncScope(releaseConnection, this, connection);
   };
   return client;
 }
@@ -77,11 +78,12 @@ export function prepareClient(knex: Knex | undefined): Client {
  */
 export function reportStreamErrors(client: Client): void {
   const startStream = client.stream.bind(client);
-  client.stream = (connection, query, stream, options) => {
+  const startReportingStream: Client['stream'] = (connection, query, stream, options) => {
     stream.on('error', () => {});
     return startStream(connection, query, stream, options).catch((error: Error) => {
       stream.destroy(error);
       throw error;
     });
   };
+  client.stream = startReportingStream;
 }

@@ -84,8 +84,11 @@ function runLevel(level: KnexLevel, raw: Connection, work: Work<Knex>, transact:
     // Knex calls back even if `begin` or `savepoint` has failed.
     if (tx.isCompleted()) return undefined;
     const ownTransaction = tx.context.transaction.bind(tx.context);
-    level.runChild = (child, childWork) => runLevel(child, raw, childWork, ownTransaction);
-    tx.context.transaction = (container, config) => runKnexNested(level, container, config);
+    const runChild = (child: KnexLevel, childWork: Work<Knex>): Promise<unknown> =>
+      runLevel(child, raw, childWork, ownTransaction);
+    const transaction: Transact = (container, config) => runKnexNested(level, container, config);
+    level.runChild = runChild;
+    tx.context.transaction = transaction;
     reportStreamErrors(tx.client);
     const run = (): Promise<void> => level.run(workAndCheck, tx);
     if (connection instanceof MysqlConnection && !level.parent) {

@@ -1,12 +1,12 @@
 import type { TransactionalOptions } from '../transaction/types';
 import { warnIfBypassing } from './guards/bypass-warning';
 import { expectSupported, hasMethods } from './guards/errors';
+import type { NestingLevel, Work } from './guards/nesting-level';
 import { replaceMethod } from './guards/override';
 import type { PgClient, PgConnection } from './guards/pg-connection';
 import { isPgPool, type PgPool, preparePool, withInterceptedConnection } from './guards/pg-pool';
-import { isBetterSqlite3, SqliteConnection, type SqliteDatabase } from './guards/sqlite-connection';
-import type { NestingLevel, Work } from './guards/nesting-level';
 import { savepoint } from './guards/savepoint';
+import { isBetterSqlite3, SqliteConnection, type SqliteDatabase } from './guards/sqlite-connection';
 import { runGuarded } from './guards/transaction';
 import { type Connection, createHandle, type Kysely } from './kysely-handle';
 
@@ -97,10 +97,11 @@ function guardInPlace(connection: PgConnection): PgClient {
   const { client } = connection;
   const restore = replaceMethod(client, 'query', connection.queryFor());
   const { release } = client;
-  client.release = (error) => {
+  function restoreAndRelease(error?: unknown): void {
     restore();
     release(error);
-  };
+  }
+  client.release = restoreAndRelease;
   return client;
 }
 

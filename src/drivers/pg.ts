@@ -1,8 +1,8 @@
 import type { TransactionalOptions } from '../transaction/types';
 import { expectSupported } from './guards/errors';
+import type { NestingLevel, Work } from './guards/nesting-level';
 import { isSubmittable, type PgConnection, type Query } from './guards/pg-connection';
 import { isPgPool, type PgPool, preparePool, withConnection } from './guards/pg-pool';
-import type { NestingLevel, Work } from './guards/nesting-level';
 import { runInSqlSavepoint } from './guards/savepoint';
 import { runGuarded } from './guards/transaction';
 

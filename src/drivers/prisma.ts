@@ -2,6 +2,7 @@ import type { TransactionalOptions } from '../transaction/types';
 import { warnIfBypassing } from './guards/bypass-warning';
 import { expectSupported, hasMethods } from './guards/errors';
 import { callersAttempt, runNested } from './guards/nested';
+import type { NestingLevel, Work } from './guards/nesting-level';
 import { override } from './guards/override';
 import type { PgConnection } from './guards/pg-connection';
 import {
@@ -11,7 +12,6 @@ import {
   preparePool,
   withInterceptedConnection,
 } from './guards/pg-pool';
-import type { NestingLevel, Work } from './guards/nesting-level';
 import { savepoint } from './guards/savepoint';
 import { runGuarded } from './guards/transaction';
 

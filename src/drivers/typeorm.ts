@@ -1,9 +1,9 @@
 import type { TransactionalOptions } from '../transaction/types';
 import { expectSupported, hasMethods } from './guards/errors';
 import { runNested } from './guards/nested';
+import type { Work } from './guards/nesting-level';
 import { type PgClient, PgConnection } from './guards/pg-connection';
 import { isPgPool, type PgPool, preparePool } from './guards/pg-pool';
-import type { Work } from './guards/nesting-level';
 import { savepoint } from './guards/savepoint';
 import { runGuarded } from './guards/transaction';
 
@@ -72,10 +72,12 @@ async function begin(root: Manager, work: Work<Manager>, options?: { isolationLe
       // The runner calls `connect` for each statement. `save()` sends several, and without a guard,
       // it would send the rest after the rollback, where they would be committed.
       const client = Promise.resolve(level.connection.clientFor(level));
-      runner.connect = () => client;
+      const connect = (): typeof client => client;
+      runner.connect = connect;
 
       const transaction = manager.transaction.bind(manager);
-      manager.transaction = (...args) => runNested(level, args.at(-1) as Work<Manager>);
+      const nested = (...args: unknown[]) => runNested(level, args.at(-1) as Work<Manager>);
+      manager.transaction = nested;
       await transaction(options?.isolationLevel, () => level.run(work, manager));
     } finally {
       level.connection.close();

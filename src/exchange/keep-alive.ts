@@ -1,7 +1,6 @@
 // Node starts a socket's keep-alive timer when a response finishes, and so in that request's async
 // context. The timer would keep the request in memory for as long as the socket is idle.
-import { detach } from '../context/current-ctx';
-import { captureContext } from '../context/other-libraries';
+import { startUpContext } from '../context/start-up-context';
 
 const ORIGINAL = Symbol('setTimeout');
 
@@ -14,9 +13,6 @@ interface Socket {
   /** The response that is being sent. Node clears this before it starts the keep-alive timer. */
   _httpMessage?: unknown;
 }
-
-// `detach` matters only if the package is first loaded during a request that another copy handles.
-const startUpContext = detach(captureContext);
 
 /** Makes an HTTP/1 socket start its keep-alive timers outside every request. */
 export function detachKeepAliveTimers(socket: Socket | undefined): void {

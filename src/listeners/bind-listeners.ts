@@ -30,16 +30,17 @@ export function bindListeners(emitter: Emitter, onlyEvent?: string): void {
   for (const name of ['on', 'addListener', 'prependListener'] as const) {
     const add = Reflect.get(emitter, name) as EventEmitter['on'] | undefined;
     if (!add) continue;
-    emitter[name] = function (event: EventName, listener: Listener) {
+    const addWrapped = function (this: Emitter, event: EventName, listener: Listener): Emitter {
       if (onlyEvent && event !== onlyEvent) return add.call(this, event, listener);
       return add.call(this, event, wrap(this, listener, wrappers));
     };
+    emitter[name] = addWrapped;
   }
 
   for (const name of ['off', 'removeListener'] as const) {
     const remove = Reflect.get(emitter, name) as EventEmitter['off'] | undefined;
     if (!remove) continue;
-    emitter[name] = function (event: EventName, listener: Listener) {
+    const removeWrapped = function (this: Emitter, event: EventName, listener: Listener): Emitter {
       // Node normally finds our wrapper by its `listener` property. That fails when a `once`
       // listener removes itself, and when another library, such as OpenTelemetry, has wrapped our
       // wrapper. So try each of our wrappers too, until one is removed.
@@ -51,6 +52,7 @@ export function bindListeners(emitter: Emitter, onlyEvent?: string): void {
       }
       return this;
     };
+    emitter[name] = removeWrapped;
   }
 }
 

@@ -51,7 +51,7 @@ export function sendRequestId(ctx: Context, field: string): void {
   // Koa itself does not use `writeHead`, so a mock response may lack it.
   if (!res.writeHead) return;
   const writeHead = res.writeHead.bind(res) as (...args: unknown[]) => ServerResponse;
-  res.writeHead = (...args: unknown[]) => {
+  function writeHeadWithId(...args: unknown[]): ServerResponse {
     // A sub-request that shares the response of its parent sends the id of that parent.
     const { requestId } = ctx.response.ctx ?? ctx;
     // The app may have assigned any value to `ctx.requestId`, and an invalid header would throw.
@@ -64,7 +64,8 @@ export function sendRequestId(ctx: Context, field: string): void {
     if (index > 0) args[index] = withHeader(args[index] as object, field, id);
     else res.setHeader(field, id);
     return writeHead(...args);
-  };
+  }
+  res.writeHead = writeHeadWithId;
 }
 
 /**

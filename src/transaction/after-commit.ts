@@ -1,8 +1,8 @@
 import { deriveScope, type Scope } from '../context/scope';
 import { startInScope } from '../context/storage';
-import type { StateBranch } from '../record/state-branch';
 import { reportError } from '../lifetime/report-error';
 import { waitUntil } from '../lifetime/wait-until';
+import type { StateBranch } from '../record/state-branch';
 
 export interface AfterCommitCallback {
   readonly fn: () => unknown;

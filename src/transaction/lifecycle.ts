@@ -1,8 +1,8 @@
 // Runs one transaction or savepoint, from the call of the driver to the result for the user.
 import { startInScope } from '../context/storage';
-import { bindListeners } from '../listeners/bind-listeners';
 import { nextTurn } from '../lifetime/next-turn';
 import { reportError } from '../lifetime/report-error';
+import { bindListeners } from '../listeners/bind-listeners';
 import { runAfterCommit } from './after-commit';
 import type { Attempt } from './attempt';
 import { rolledBackError, workNotAwaitedError } from './errors';

@@ -27,7 +27,7 @@ export class RetryableCallback {
   ) {}
 
   /** The `work` argument of the driver's `begin`. */
-  readonly startAttempt = (handle: unknown): Promise<unknown> => {
+  startAttempt(handle: unknown): Promise<unknown> {
     if (this.latestAttempt?.status === 'open') this.latestAttempt.fail(workNotAwaitedError());
     const attempt = new Attempt(handle, this.settings);
     this.latestAttempt = attempt;
@@ -40,13 +40,13 @@ export class RetryableCallback {
       this.callerContext.runInAsyncScope(() => this.runCallback(attempt));
     }
     return attempt.completion;
-  };
+  }
 
   /** The `work` argument of the driver's `savepoint`. */
-  readonly startSavepointAttempt = (handle: unknown): Promise<unknown> => {
+  startSavepointAttempt(handle: unknown): Promise<unknown> {
     this.savepointWork = ObservedPromise.follow(this.startAttempt(handle));
     return this.savepointWork;
-  };
+  }
 
   /** Fails the current attempt, and every later attempt, with `reason`. */
   abort(reason: Error): void {

@@ -75,7 +75,7 @@ export function transactional(
     const retryable = new RetryableCallback(scope, database, settings, callback);
     return runTransaction(retryable, () =>
       startDriverCall({ database, settings }, () =>
-        driver.begin(driver.root(), retryable.startAttempt, options),
+        driver.begin(driver.root(), (tx) => retryable.startAttempt(tx), options),
       ),
     );
   }
@@ -113,7 +113,7 @@ export function transactional(
     const retryable = new RetryableCallback(scope, database, parent.settings, callback);
     return runSavepoint(parent, retryable, () =>
       startDriverCall({ database, settings: parent.settings }, () =>
-        driver.savepoint!(parent.handle, retryable.startSavepointAttempt),
+        driver.savepoint!(parent.handle, (tx) => retryable.startSavepointAttempt(tx)),
       ),
     );
   }

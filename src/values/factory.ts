@@ -28,8 +28,9 @@ export function runFactory(
 
   if (dispose) {
     const disposeScope = deriveScope(record, { cleanupCall: scope.cleanupCall });
-    entry.dispose = () =>
+    const callDispose = (): Promise<void> =>
       runCleanupCall(disposeScope, 'dispose', (outcome) => dispose(resolvedValue, outcome));
+    entry.dispose = callDispose;
     scheduleDisposal(scope, entry);
   }
 

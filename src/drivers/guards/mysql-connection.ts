@@ -2,8 +2,8 @@
 import type { EventEmitter } from 'node:events';
 import type { Duplex } from 'node:stream';
 import { GuardedConnection } from './connection';
-import { override } from './override';
 import type { NestingLevel } from './nesting-level';
+import { override } from './override';
 
 type Callback = (error: Error | null, ...results: unknown[]) => void;
 type Statement = { sql: string };
@@ -21,7 +21,7 @@ export class MysqlConnection extends GuardedConnection {
   private wasAutocommitOn = false;
   /** mysql2 never answers the statements that are under way when its connection is destroyed. */
   private readonly rejections = new Set<(error: Error) => void>();
-  private readonly onError = (error: unknown): void => this.destroy('connection', error);
+  private readonly onError = this.destroy.bind(this, 'connection');
 
   constructor(private readonly client: MysqlClient) {
     super();

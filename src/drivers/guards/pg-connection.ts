@@ -3,8 +3,8 @@ import type { EventEmitter } from 'node:events';
 import type { Readable } from 'node:stream';
 import { GuardedConnection } from './connection';
 import { rollbackError } from './errors';
-import { override } from './override';
 import type { NestingLevel } from './nesting-level';
+import { override } from './override';
 
 type Callback = (error: unknown, result?: unknown) => void;
 type Statement = string | { text?: string } | Submittable;
@@ -32,7 +32,7 @@ export class PgConnection extends GuardedConnection {
   private readonly rawQuery: Query;
   /** The error that aborted the transaction, until a rollback to a savepoint makes it usable. */
   private statementError: unknown;
-  private readonly onError = (error: unknown): void => this.destroy('connection', error);
+  private readonly onError = this.destroy.bind(this, 'connection');
 
   constructor(readonly client: PgClient) {
     super();

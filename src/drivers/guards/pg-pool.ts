@@ -1,12 +1,13 @@
 // Prepares the user's pg pool, and takes a transaction's connection from it.
 import type { EventEmitter } from 'node:events';
 import { detach } from '../../context/current-ctx';
+import { startUpContext } from '../../context/start-up-context';
 import type { DriverCall } from '../../transaction/driver-call';
 import { currentDriverCall, startDriverCall } from '../../transaction/frames';
 import { warnIfBypassing } from './bypass-warning';
 import { hasMethods } from './errors';
-import { type PgClient, PgConnection, type Query } from './pg-connection';
 import type { NestingLevel } from './nesting-level';
+import { type PgClient, PgConnection, type Query } from './pg-connection';
 
 type ConnectCallback = (error: unknown, client?: PgClient, release?: PgClient['release']) => void;
 
@@ -96,10 +97,11 @@ export function withInterceptedConnection(
     const connection = new PgConnection(client);
     level.connection = connection;
     const { release } = client;
-    client.release = (error) => {
+    function closeAndRelease(error?: unknown): void {
       connection.close();
       release(connection.isDestroyed || error);
-    };
+    }
+    client.release = closeAndRelease;
     return wrap(connection);
   }
   // A call object of its own, so that nothing that an earlier attempt started is intercepted.
@@ -120,7 +122,9 @@ function prepareClient(client: PgClient): void {
   if (client.listenerCount('error', ignoreError) === 0) client.on('error', ignoreError);
   // The pool sets a new `release` each time that it hands the client out.
   const { release } = client;
-  client.release = (error) => detach(() => release(error));
+  const releaseDetached = (error?: unknown): void =>
+    startUpContext.runInAsyncScope(release, client, error);
+  client.release = releaseDetached;
 }
 
 /** The statements of the client still reject with the error. */
