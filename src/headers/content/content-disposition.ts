@@ -63,7 +63,8 @@ function decode(list: Parameter[]): Record<string, string> {
   }
   // Go backwards, so that if a name repeats, its first value is written last and wins.
   for (const { name, value } of extended.reverse()) {
-    const plainName = name.slice(0, -1);
+    // Fast path: a constant key spares V8 a slow lookup of a new string.
+    const plainName = name === 'filename*' ? 'filename' : name.slice(0, -1);
     // A malformed `filename*` is decoded leniently only if there is no `filename` to fall back on.
     const text = decodeExtended(value, Boolean(parameters[plainName]));
     if (text) parameters[plainName] = text;
