@@ -6,7 +6,8 @@ import { COMPARISON, printComparison, printHeading } from './stats.mjs';
 
 const PROCESSES = Number(process.env.PROCESSES ?? 5);
 const CONNECTIONS = 50;
-const WARM_UP_REQUESTS = 12_000;
+/** With fewer, V8 is still compiling during the measurement. */
+const WARM_UP_REQUESTS = 30_000;
 const BURST_REQUESTS = 200;
 
 export default async function benchHttp(filter = '') {
