@@ -30,7 +30,7 @@ export function isPgPool(value: unknown): value is PgPool {
   return hasMethods(value, 'connect', 'query', 'on') && 'expiredCount' in (value as object);
 }
 
-/** Changes the pool in place, once. It leaves alone which connection a statement is sent on. */
+/** Changes the pool in place, once. It never moves a statement to another connection. */
 export function preparePool(pool: PgPool): void {
   if (preparedPools.has(pool)) return;
   preparedPools.add(pool);
@@ -38,6 +38,11 @@ export function preparePool(pool: PgPool): void {
   // Without a listener, an idle connection that is dropped crashes the process.
   pool.on('error', (error: Error) => {
     if (pool.listenerCount('error') === 1) console.error(`koa-ambient: pg pool: ${error.message}`);
+  });
+
+  // So does one that is dropped while in use. That can happen before `connect` has resolved.
+  pool.on('acquire', (client: PgClient) => {
+    if (client.listenerCount('error', ignoreError) === 0) client.on('error', ignoreError);
   });
 
   // The pool opens connections and starts timers in `connect` and `release`. They must not keep the
@@ -48,20 +53,20 @@ export function preparePool(pool: PgPool): void {
     if (callback) {
       return detach(() =>
         connect((error, client, release) => {
-          if (client) prepareClient(client);
+          if (client) detachRelease(client);
           callback(error, client, client?.release ?? release);
         }),
       );
     }
     const intercept = takeInterceptor(pool);
     return detach(() => connect()!).then((client) => {
-      prepareClient(client);
+      detachRelease(client);
       return intercept ? intercept(client) : client;
     });
   };
 }
 
-/** For an ORM that uses the pool in the async context of another caller than the statement's. */
+/** Prisma uses the pool for many callers in one caller's context, so a warning could be false. */
 export function disableWarning(pool: PgPool): void {
   poolsWithoutWarning.add(pool);
 }
@@ -117,9 +122,7 @@ function takeInterceptor(pool: PgPool): Interceptor | undefined {
   return call.intercept;
 }
 
-function prepareClient(client: PgClient): void {
-  // Without a listener, a connection that is dropped while in use crashes the process.
-  if (client.listenerCount('error', ignoreError) === 0) client.on('error', ignoreError);
+function detachRelease(client: PgClient): void {
   // The pool sets a new `release` each time that it hands the client out.
   const { release } = client;
   const releaseDetached = (error?: unknown): void =>
