@@ -2,7 +2,7 @@
 // is added in a transaction, for example by `pipeline`, has to be wrapped to stay in it.
 import type { EventEmitter } from 'node:events';
 import { deriveScope, type Scope } from '../context/scope';
-import { currentScope, enterRequest } from '../context/storage';
+import { currentScope, enterRequest, isCurrentRequest } from '../context/storage';
 import { callListener } from './call-listener';
 import type { EventName, Listener } from './intercept-listeners';
 
@@ -83,7 +83,10 @@ function scopeForListener(scope: Scope): Scope {
 
 function createWrapper(listener: Listener, scope: Scope): Listener {
   const wrapper: Listener = function (this: unknown, ...args) {
-    return enterRequest(scope, () => callListener(scope, listener, this, args));
+    // A `close` listener is called in a clean-up call, and must stay in it to use the values.
+    const cleanupCall = isCurrentRequest(scope.record) ? currentScope()!.cleanupCall : undefined;
+    const callScope = cleanupCall ? deriveScope(scope, { cleanupCall }) : scope;
+    return enterRequest(callScope, () => callListener(callScope, listener, this, args));
   };
   wrapper.listener = listener.listener ?? listener;
   return wrapper;

@@ -7,6 +7,7 @@ import { expect } from 'chai';
 import Koa from 'koa';
 import { drain, onEnd } from 'koa-ambient';
 import { fail } from '../support/contract.mjs';
+import { standIn } from '../support/drivers.mjs';
 import {
   captureTimers,
   collectConsoleErrors,
@@ -46,6 +47,21 @@ describe('a listener on ctx.req or ctx.res', () => {
     await drain({ app });
     expect([app.errors.map(({ code }) => code), crashes]).to.eql([['ERR_CTX_ENDED'], []]);
   }
+
+  it('gets a usable value in close listeners that are added in and after a transaction', async () => {
+    const { database } = standIn();
+    const seen = [];
+    const app = createApp().use(async (ctx) => {
+      const listener = LISTENER_FORMS['an async function'](() => seen.push(logger.get().disposals));
+      await database.run(() => ctx.req.on('close', listener));
+      ctx.req.on('close', listener);
+    });
+    await send(await serve(app));
+    await until(() => seen.length + app.errors.length === 2);
+    await drain({ app });
+    expect([seen, app.errors]).to.eql([[0, 0], []]);
+    logger.expectEachDisposedOnce();
+  });
 
   it('gets a value in a close event that is replayed after the end', async () => {
     const [arrived, used] = [gate(), gate()];
