@@ -19,6 +19,8 @@ export interface Knex {
   client: Client;
   transaction: Transact;
   isCompleted: () => boolean;
+  commit: (value: unknown) => Promise<unknown>;
+  executionPromise: Promise<unknown>;
   /** Internal. `transaction`, `savepoint` and `batchInsert` all end up in this `transaction`. */
   context: { transaction: Transact };
 }

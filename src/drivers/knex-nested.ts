@@ -14,7 +14,8 @@ export function runKnexNested(
   // Without a callback, Knex resolves to the transaction, and the caller has to end it.
   if (typeof container !== 'function') {
     return new Promise((resolve, reject) => {
-      runKnexNested(level, resolve, config ?? container).catch(reject);
+      const handOver = (tx: Knex): void => resolve(withCheckedCommit(tx));
+      runKnexNested(level, handOver, config ?? container).catch(reject);
     });
   }
   // Knex does not reject after a `rollback()` that was given no error, unless it is told to.
@@ -40,4 +41,13 @@ export function runKnexNested(
   });
   const ended = executionPromise.catch(() => {});
   return executionPromise;
+}
+
+/** Knex's `commit()` never rejects. Without a callback, nothing else would report a rollback. */
+function withCheckedCommit(tx: Knex): Knex {
+  function commit(value: unknown): Promise<unknown> {
+    void tx.commit(value);
+    return tx.executionPromise;
+  }
+  return override(tx, { commit });
 }

@@ -13,7 +13,7 @@ import {
 import { runKnexNested } from './knex-nested';
 
 type KnexLevel = NestingLevel<PgConnection | MysqlConnection> & {
-  /** Runs `work` in a savepoint of Knex's own, which `child` stands for. */
+  /** Runs `work` in a savepoint of Knex's own, which `child` tracks. */
   runChild?: (child: KnexLevel, work: Work<Knex>) => Promise<unknown>;
 };
 

@@ -74,7 +74,8 @@ async function begin(root: Prisma, work: Work<Prisma>, options?: unknown): Promi
         transactions.delete(id);
       }
     }
-    // After its timeout, Prisma rolls back, and still sends the rest of a running operation.
+    // After its timeout, Prisma rolls back, and still sends the rest of a running operation. The
+    // guarded client refuses those statements.
     const wrap = (connection: PgConnection) => connection.clientFor();
     return withInterceptedConnection(pool, level, wrap, () => root.$transaction(run, options));
   });

@@ -162,7 +162,7 @@ describe('the package', () => {
     run('git', ['clone', '--quiet', '.', clone]);
     run('sh', ['-c', packing], { cwd: clone });
     writeFileSync(join(cwd, 'package.json'), '{ "private": true }');
-    run('sh', ['-c', installing.replace('path/to', clone)], { cwd });
+    run('sh', ['-c', installing.replace('./path/to', clone)], { cwd });
     cpSync('test/package/consumer', cwd, { recursive: true });
     expect(run(process.execPath, ['import.mjs'], { cwd })).to.include('extend');
   });

@@ -142,6 +142,17 @@ describe('on PostgreSQL,', () => {
       expect(await stored()).to.eql([1, 3, 6]);
     });
 
+    it('rejects the commit() of a nested transaction that has no callback and was rolled back', async () => {
+      await inTransaction(async () => {
+        const tx = await block.db.transaction();
+        await orm.insert(tx, 1);
+        await rejection(orm.insert(tx, 1));
+        expect(await rejection(tx.commit())).to.include({ code: 'ERR_TRANSACTION_ROLLED_BACK' });
+        await orm.insert(block.db, 2);
+      });
+      expect(await stored()).to.eql([2]);
+    });
+
     it('lets commit() and rollback() end a nested transaction, with or without a callback', async () => {
       const { db } = block;
       await inTransaction(async () => {

@@ -27,7 +27,7 @@ export function runNested<Tx, T>(
       const before = outer.openSavepoint;
       const scope = scopeInAttempt(currentScope()!, database, outer);
       const savepoint = runInScope(scope, () => database.savepoint(runCallback));
-      // The ORM lets its users go on with the outer transaction, so that must not throw here.
+      // The ORM allows queries on the outer transaction while this savepoint is open, so we do too.
       if (!before && outer.openSavepoint) outer.openSavepoint.allowsParent = true;
       return await savepoint;
     } catch (error) {
@@ -53,8 +53,8 @@ export function callersAttempt(level: NestingLevel): Attempt {
 }
 
 /**
- * Knex can return a nested transaction to its caller, who stays in the outer attempt. A transaction
- * that is nested in that one must not wait for its turn behind it.
+ * Knex can return a nested transaction to its caller, who stays in the outer attempt. If the caller
+ * nests another transaction in it, that child must not queue behind its parent: it would deadlock.
  */
 function parentAttempt(level: NestingLevel): Attempt {
   const attempt = callersAttempt(level);

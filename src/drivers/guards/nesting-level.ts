@@ -15,7 +15,7 @@ export class NestingLevel<Connection extends GuardedConnection = GuardedConnecti
   /** An adapter sets this before it calls `run`. */
   connection!: Connection;
   child: NestingLevel<Connection> | undefined;
-  /** For an ORM's own nested transaction: the attempt that opened it, and the one that it is. */
+  /** For an ORM's own nested transaction: the attempt of its parent, and its own. */
   attempts: { outer: Attempt; own: Attempt } | undefined;
   status: 'starting' | 'working' | 'succeeded' | 'failed' = 'starting';
   /** Whether a rollback of this savepoint would undo a statement of code that is not in it. */

@@ -9,7 +9,7 @@ import { rollbackError } from './errors';
 import { NestingLevel } from './nesting-level';
 
 /**
- * The key for the transaction that an outermost `run` is in at the moment. A retry replaces it. A
+ * The key under which the settings of a `run` hold its current transaction. A retry replaces it. A
  * `WeakMap` entry for each transaction would be measurably slower.
  */
 const TRANSACTION = Symbol('transaction');
