@@ -42,7 +42,8 @@ describe('stopOnSignal()', () => {
     writeFileSync(join(folder, 'pasted.js'), transpile(pasted));
     const file = join(folder, 'main.js');
     writeFileSync(file, script);
-    const server = startNode([file]);
+    // The code under test runs only in the child, so its coverage has to count.
+    const server = startNode([file], { env: { NODE_V8_COVERAGE: process.env.NODE_V8_COVERAGE } });
     const [port] = await server.line(/^\d+$/);
     return { ...server, port };
   }
