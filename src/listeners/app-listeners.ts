@@ -27,16 +27,16 @@ export function guardAppListeners(app: { emit: Emit }): void {
     const [event, , ctx] = args;
     const isError = event === 'error' || event === errorMonitor;
     const call = isError ? callErrorListener : callListener;
-    const emitInRequest = (): boolean => {
+    const emitInCurrentScope = (): boolean => {
       const scope = currentScope();
       if (!scope) return emit.apply(this, args);
       return emitIntercepted(scope, this, emit, args, call);
     };
 
-    // A body stream, for example, can fail in the context of another request, or of none.
+    // An error can be emitted outside its own request, so find that request through `ctx`.
     const record = isError && ctx ? findRecord(ctx as Context) : undefined;
-    if (!record || record === currentScope()?.record) return emitInRequest();
-    return runInArrivalContext(record, emitInRequest);
+    if (!record || record === currentScope()?.record) return emitInCurrentScope();
+    return runInArrivalContext(record, emitInCurrentScope);
   }
 
   Object.defineProperties(app, {

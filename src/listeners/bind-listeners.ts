@@ -75,7 +75,7 @@ function wrap(emitter: object, listener: Listener, wrappers: Wrappers): Listener
 function scopeForListener(scope: Scope): Scope {
   const frame = scope.transaction;
   if (!frame) return scope.record;
-  // The listener keeps the transaction, but a `perRequest` factory that added it has ended.
+  // The listener stays in the transaction, but does not count as part of a factory that added it.
   // It sees the `ctx.state` that the transaction began with, because `database.get()` throws if the
   // tenant in that state has changed (see the `key` option of `transactional`).
   return deriveScope(scope, { branch: frame.branch, valueBeingCreated: undefined });

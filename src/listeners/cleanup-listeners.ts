@@ -12,7 +12,7 @@ import { callListener, isAsync } from './call-listener';
 import type { CallListener } from './intercept-listeners';
 
 export const callErrorListener: CallListener = (scope, listener, app, args) => {
-  /** Emitting our error would start an endless loop, so log it, after the original error. */
+  /** Emitting our error would call this listener again, so log both errors instead. */
   function logOrRethrow(error: unknown): void {
     if (!isLibraryError(error)) throw error;
     scope.record.ctx.app.onerror(toError(args[0]));
@@ -24,7 +24,7 @@ export const callErrorListener: CallListener = (scope, listener, app, args) => {
       const result = listener.apply(app, args);
       if (!types.isPromise(result)) return undefined;
       const settled = result.catch(logOrRethrow);
-      // The app may handle the promise of a plain function elsewhere, so rethrowing is not safe.
+      // If the listener is not `async`, its promise may be handled elsewhere, so do not rethrow.
       return isAsync(listener) ? settled : settled.catch(console.error);
     } catch (error) {
       logOrRethrow(error);

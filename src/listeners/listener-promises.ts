@@ -11,7 +11,7 @@ type Waiting = Set<WeakRef<Promise<unknown>>>;
 /** One promise can come from many calls, or through several of our wrappers. */
 const seenPromises = new WeakSet<Promise<unknown>>();
 const waitingByRecord = new WeakMap<RequestRecord, Waiting>();
-/** A `data` listener returns a promise for each chunk, so an endless upload must not fill a set. */
+/** Forgets the promises that were collected, or a long upload would make the set grow forever. */
 const onCollection = new FinalizationRegistry<() => void>((removeFromSet) => removeFromSet());
 
 export function watchAfterLibraryError(record: RequestRecord, promise: Promise<unknown>): void {
