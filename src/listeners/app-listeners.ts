@@ -2,7 +2,7 @@ import { errorMonitor } from 'node:events';
 import type { Context } from 'koa';
 import { findRecord } from '../context/find-record';
 import { runInArrivalContext } from '../context/other-libraries';
-import { currentScope } from '../context/storage';
+import { currentScope, isCurrentRequest } from '../context/storage';
 import { callListener } from './call-listener';
 import { callErrorListener } from './cleanup-listeners';
 import {
@@ -35,7 +35,7 @@ export function guardAppListeners(app: { emit: Emit }): void {
 
     // An error can be emitted outside its own request, so find that request through `ctx`.
     const record = isError && ctx ? findRecord(ctx as Context) : undefined;
-    if (!record || record === currentScope()?.record) return emitInCurrentScope();
+    if (!record || isCurrentRequest(record)) return emitInCurrentScope();
     return runInArrivalContext(record, emitInCurrentScope);
   }
 

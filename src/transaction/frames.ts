@@ -26,7 +26,10 @@ export function scopeOutside(scope: Scope, database: object): Scope {
   return scopeInAttempt(scope, database, undefined);
 }
 
-/** Calls `fn` outside the database's transactions, where `currentDriverCall` returns `call`. */
+/**
+ * Calls `fn` outside the database's transactions, where `currentDriverCall` returns `call`. A driver
+ * may call `get()` there, which would throw `ERR_TRANSACTION_BUSY` in the parent of a savepoint.
+ */
 export function startDriverCall<T>(call: DriverCall, fn: () => T): Started<T> {
   const scope = currentScope()!;
   const { transaction: outer, branch } = scope;

@@ -1,12 +1,10 @@
 // Runs one transaction or savepoint, from the call of the driver to the result for the user.
-import { startInScope } from '../context/storage';
 import { nextTurn } from '../lifetime/next-turn';
 import { reportError } from '../lifetime/report-error';
 import { bindListeners } from '../listeners/bind-listeners';
 import { runAfterCommit } from './after-commit';
 import type { Attempt } from './attempt';
 import { rolledBackError, workNotAwaitedError } from './errors';
-import { scopeOutside } from './frames';
 import type { RetryableCallback } from './retryable-callback';
 
 /**
@@ -78,9 +76,7 @@ export function runSavepoint(
       // A query builder sends its statement a few microtasks after it is awaited. Wait for those,
       // so that a statement from just before the savepoint does not end up inside it.
       await nextTurn();
-      // A driver may call `get()` for its own statements. In the parent's scope, that would throw
-      // `ERR_TRANSACTION_BUSY`.
-      await startInScope(scopeOutside(retryable.scope, retryable.database), callDriver);
+      await callDriver();
       if (retryable.wasReleasedHalfDone()) {
         parent.markRollbackOnly(rolledBackError('savepoint', workNotAwaitedError()));
       }

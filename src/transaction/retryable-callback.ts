@@ -21,7 +21,7 @@ export class RetryableCallback {
   constructor(
     /** The scope in which `run` or `savepoint` was called. */
     readonly scope: Scope,
-    readonly database: object,
+    private readonly database: object,
     private readonly settings: TransactionSettings,
     private readonly callback: () => unknown,
   ) {}

@@ -55,6 +55,11 @@ export abstract class GuardedConnection {
     }
   }
 
+  /** Sends a statement of the adapter's own, with the checks of `execute`. */
+  sendChecked(sql: string): Promise<unknown> {
+    return this.execute(sql, () => this.send(sql));
+  }
+
   /** Throws unless a statement that is sent now would be part of the transaction. */
   expectOpen(): void {
     if (this.phase === 'ended' || this.phase === 'closed') throw endedError();

@@ -68,11 +68,10 @@ export class MysqlConnection extends GuardedConnection {
 
   /** A deadlock and an implicit commit both remove every savepoint, which is how we notice them. */
   async runWithMarker(run: () => Promise<void>): Promise<void> {
-    const send = (sql: string): Promise<unknown> => this.execute(sql, () => this.send(sql));
-    await send('savepoint koa_ambient');
+    await this.sendChecked('savepoint koa_ambient');
     await run();
     try {
-      await send('release savepoint koa_ambient');
+      await this.sendChecked('release savepoint koa_ambient');
     } catch (cause) {
       if ((cause as { code?: string }).code !== 'ER_SP_DOES_NOT_EXIST') throw cause;
       throw new Error('A deadlock or an implicit commit ended the transaction early', { cause });

@@ -15,10 +15,8 @@ export function runInSqlSavepoint<Connection extends GuardedConnection>(
   return innermostLevel<Connection>().savepoint(async (level) => {
     const { connection } = level;
     // PostgreSQL and SQLite let savepoints share a name, and use the innermost one.
-    const send = (command: string): Promise<unknown> => {
-      const sql = `${command} koa_ambient`;
-      return connection.execute(sql, () => connection.send(sql));
-    };
+    const send = (command: string): Promise<unknown> =>
+      connection.sendChecked(`${command} koa_ambient`);
     await send('savepoint');
     try {
       await run(level);
