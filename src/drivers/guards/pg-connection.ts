@@ -16,6 +16,8 @@ export interface PgClient extends EventEmitter {
   release: (error?: unknown) => void;
   /** pg has this since version 8.21. */
   getTransactionStatus?: () => string | null;
+  /** Emits the server's messages. pg's native client does not have it. */
+  connection?: EventEmitter;
 }
 
 /** What pg accepts in place of SQL: a cursor, a query stream, a COPY or a custom query. */
@@ -32,12 +34,18 @@ export class PgConnection extends GuardedConnection {
   private readonly rawQuery: Query;
   /** The error that aborted the transaction, until a rollback to a savepoint makes it usable. */
   private statementError: unknown;
+  /** The transaction status in the server's last message, if pg does not keep it. */
+  private status: string | undefined;
   private readonly onError = this.destroy.bind(this, 'connection');
+  private readonly onReady = this.noteStatus.bind(this);
 
   constructor(readonly client: PgClient) {
     super();
     this.rawQuery = client.query.bind(client);
     client.on('error', this.onError);
+    if (client.getTransactionStatus) return;
+    // pg's own listener calls the statement's callback, which may already need the new status.
+    client.connection?.prependListener('readyForQuery', this.onReady);
   }
 
   /** The client as an ORM gets it. Without a level, the adapter must call `checkCaller` itself. */
@@ -81,6 +89,7 @@ export class PgConnection extends GuardedConnection {
 
   override close(): void {
     super.close();
+    this.client.connection?.off('readyForQuery', this.onReady);
     // A destroyed connection may still emit an error, which would crash the process.
     if (!this.isDestroyed) this.client.off('error', this.onError);
   }
@@ -107,8 +116,12 @@ export class PgConnection extends GuardedConnection {
   }
 
   protected isInTransaction(): boolean | undefined {
-    const status = this.client.getTransactionStatus?.();
+    const status = this.client.getTransactionStatus?.() ?? this.status;
     return status ? status !== 'I' : undefined;
+  }
+
+  private noteStatus(message: { status: string }): void {
+    this.status = message.status;
   }
 
   private async clearErrorAfter(result: Promise<unknown>): Promise<void> {

@@ -144,4 +144,11 @@ export function itTellsTheTruth(name, getAdmin, options) {
     }
     await expectNothingLeft();
   });
+
+  it('rejects if the work sends a rollback that only the server recognizes', async () => {
+    for (const more of [() => {}, () => add(3)]) {
+      await rejection(addAnd(1, () => execute('/* comment */ rollback').then(more)));
+    }
+    await expectNothingLeft();
+  });
 }
