@@ -1,6 +1,7 @@
 import type { Duplex, Readable } from 'node:stream';
 import { runInArrivalContext } from '../context/other-libraries';
 import { nextTurn } from '../lifetime/next-turn';
+import { guardBodyListeners } from '../listeners/body-listeners';
 import type { ListenerTable } from '../listeners/intercept-listeners';
 import type { EndTracker } from '../record/end-tracker';
 import type { RequestRecord } from '../record/request-record';
@@ -66,6 +67,7 @@ export class Exchange {
 
   /** A stream has become the body. Middleware such as compression may replace it later. */
   addBody(body: Readable): void {
+    guardBodyListeners(body);
     const isAborted = this.isClosed && !this.isDelivered;
     if (!this.isSettled || !this.isClosed) {
       this.bodies ??= new StreamedBodies(this.tracker);

@@ -1,4 +1,5 @@
 import type { Readable } from 'node:stream';
+import { nextTurn } from '../lifetime/next-turn';
 import type { EndTracker } from '../record/end-tracker';
 
 /**
@@ -43,7 +44,9 @@ export class StreamedBodies {
     const { open } = this;
     this.removeClosed();
     if (open.size === 0) {
-      this.stopWaiting();
+      // Node marks a stream as closed just before it emits `close`. The listeners for that event
+      // may use the request's values.
+      void nextTurn().then(() => this.stopWaiting());
       return;
     }
 

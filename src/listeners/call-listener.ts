@@ -36,7 +36,7 @@ export function isAsync(listener: Listener): boolean {
   return types.isAsyncFunction(listener.listener ?? listener);
 }
 
-function reportOrRethrow(scope: Scope, error: unknown): void {
+export function reportOrRethrow(scope: Scope, error: unknown): void {
   if (!isLibraryError(error)) throw error;
   reportError(scope, error);
 }

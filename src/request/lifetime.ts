@@ -1,5 +1,6 @@
 import type { Request } from 'koa';
 import { findRecord } from '../context/find-record';
+import { guardAbortListeners } from '../listeners/abort-listeners';
 import { cacheOf } from './owner';
 
 /**
@@ -17,7 +18,11 @@ export const lifetimeMembers: ThisType<Request> = {
 
   get signal(): AbortSignal {
     const record = findRecord(this.ctx);
-    if (record) return record.tracker.signal;
+    if (record) {
+      const { signal } = record.tracker;
+      guardAbortListeners(signal);
+      return signal;
+    }
     const cache = cacheOf(this);
     cache.signal ??= new AbortController().signal;
     return cache.signal;

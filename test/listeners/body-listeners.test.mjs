@@ -1,0 +1,97 @@
+import { PassThrough } from 'node:stream';
+import { expect } from 'chai';
+import Koa from 'koa';
+import { drain } from 'koa-ambient';
+import { fail } from '../support/contract.mjs';
+import { collectCrashes, createApp, gate, send, serve, until } from '../support/http.mjs';
+import { countedValue, LISTENER_FORMS } from '../support/listeners.mjs';
+import { boom, protocols } from '../support/outcome.mjs';
+
+describe('a listener on a body stream', () => {
+  let crashes, logger;
+  beforeEach(() => {
+    crashes = collectCrashes();
+    logger = countedValue();
+  });
+
+  /** Starts an event stream, which the client leaves after the first event. */
+  async function leaveEventStream(open, event, listener) {
+    const app = createApp().use((ctx) => {
+      logger.get();
+      const destroy = (error, done) => done(event === 'error' ? boom : error);
+      ctx.body = new PassThrough({ destroy }).on(event, listener);
+      ctx.body.write('event');
+    });
+    const client = await open(app);
+    client.once('data', () => client.destroy());
+    return app;
+  }
+
+  for (const [protocol, open] of Object.entries(protocols)) {
+    for (const event of ['close', 'error']) {
+      it(`gets the request's value in ${event} after a client disconnect: ${protocol}`, async () => {
+        const seen = [];
+        const listener = () => seen.push(logger.get().disposals);
+        const app = await leaveEventStream(open, event, listener);
+        await until(() => seen.length + crashes.length > 0);
+        await drain({ app });
+        expect([seen, logger.created, crashes]).to.eql([[0], [{ disposals: 1 }], []]);
+      });
+
+      for (const form of ['an async function', 'a function that returns a promise']) {
+        it(`reports our error in ${event} after the end: ${form}, ${protocol}`, async () => {
+          const listener = LISTENER_FORMS[form](logger.get);
+          const app = await leaveEventStream(open, event, listener);
+          const isReported = () => app.errors.some(({ code }) => code === 'ERR_CTX_ENDED');
+          await until(() => isReported() || crashes.length > 0);
+          expect(crashes).to.eql([]);
+        });
+      }
+    }
+
+    it(`throws the app's own error: ${protocol}`, async () => {
+      const listener = LISTENER_FORMS['an async function'](fail);
+      await leaveEventStream(open, 'close', listener);
+      await until(() => crashes.length > 0);
+      expect(crashes).to.eql([boom]);
+    });
+  }
+
+  it('is called as in plain Koa, and an error without a listener is thrown', async () => {
+    async function exercise(app) {
+      const log = gate();
+      app.use((ctx) => {
+        const body = new PassThrough();
+        const keys = Object.keys(body);
+        ctx.body = body;
+        const calls = [];
+        body.once('close', function (...args) {
+          calls.push([this === body, args]);
+        });
+        calls.push(body.emit('close', 1), Object.keys(body).length - keys.length);
+        body.removeAllListeners('error');
+        expect(() => body.emit('error', boom)).to.throw(boom);
+        log.open(calls);
+        ctx.body = 'done';
+      });
+      expect((await send(await serve(app))).text).to.equal('done');
+      return log;
+    }
+    expect(await exercise(createApp())).to.eql(await exercise(new Koa()));
+  });
+
+  it('is wrapped once, however many clients the stream feeds', async () => {
+    const live = new PassThrough();
+    const emits = new Set();
+    const app = createApp().use((ctx) => {
+      ctx.respond = false;
+      live.pipe(ctx.res);
+      emits.add(live.emit);
+      live.unpipe(ctx.res);
+      ctx.res.end();
+    });
+    const server = await serve(app);
+    await Promise.all([send(server), send(server)]);
+    expect(emits.size).to.equal(1);
+  });
+});
