@@ -139,6 +139,12 @@ describe('the block for MySQL, on MariaDB,', () => {
     expect(await stored()).to.eql([1]);
   });
 
+  for (const rollback of ['rollback and chain', '/* comment */ rollback and chain']) {
+    it(`keeps nothing after the work has sent "${rollback}"`, async () => {
+      await failureOf(() => execute(rollback).then(() => add(2)));
+    });
+  }
+
   it('survives dropped connections, idle or in use, and gives the real error', async () => {
     await dropConnections();
     expect(await failureOf(() => dropConnections().then(fail))).to.equal(boom);

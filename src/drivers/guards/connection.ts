@@ -24,7 +24,7 @@ export abstract class GuardedConnection {
   isDestroyed = false;
   /** If this is set, no statement but a rollback is sent. It creates the error for the caller. */
   createFailure: (() => Error) | undefined;
-  /** Whether the server has answered a commit or a rollback. */
+  /** Whether the server has answered a commit or a rollback, and has no transaction open. */
   private isKnownIdle = false;
   private readonly pending = new Set<Promise<unknown>>();
   private readonly streams = new Set<CloseStream>();
@@ -186,7 +186,8 @@ export abstract class GuardedConnection {
   private async sendRollback(send: Send): Promise<unknown> {
     try {
       const result = await send();
-      this.isKnownIdle = true;
+      // `rollback and chain` begins another transaction.
+      this.isKnownIdle = !this.isInTransaction();
       return result;
     } catch (error) {
       this.destroy('connection', error);

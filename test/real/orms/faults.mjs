@@ -145,6 +145,15 @@ export function itTellsTheTruth(name, getAdmin, options) {
     await expectNothingLeft();
   });
 
+  it('returns no connection to the pool in a transaction that a rollback has begun', async () => {
+    for (const rollback of ['rollback and chain', 'rollback; begin']) {
+      await rejection(addAnd(1, () => execute(rollback)));
+      await add(2);
+      expect(await stored()).to.eql([2]);
+      await admin.query('truncate items');
+    }
+  });
+
   it('rejects if the work sends a rollback that only the server recognizes', async () => {
     for (const more of [() => {}, () => add(3)]) {
       await rejection(addAnd(1, () => execute('/* comment */ rollback').then(more)));
