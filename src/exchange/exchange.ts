@@ -67,7 +67,7 @@ export class Exchange {
 
   /** A stream has become the body. Middleware such as compression may replace it later. */
   addBody(body: Readable): void {
-    guardBodyListeners(body);
+    guardBodyListeners(body, this.record);
     const isAborted = this.isClosed && !this.isDelivered;
     if (!this.isSettled || !this.isClosed) {
       this.bodies ??= new StreamedBodies(this.tracker);

@@ -1,16 +1,10 @@
 import { errorMonitor } from 'node:events';
 import type { Context } from 'koa';
 import { findRecord } from '../context/find-record';
-import { runInArrivalContext } from '../context/other-libraries';
-import { currentScope, isCurrentRequest } from '../context/storage';
 import { callListener } from './call-listener';
 import { callErrorListener } from './cleanup-listeners';
-import {
-  type Emit,
-  type EmitArguments,
-  emitIntercepted,
-  type ListenerTable,
-} from './intercept-listeners';
+import { emitGuarded } from './emit-guarded';
+import type { Emit, EmitArguments, ListenerTable } from './intercept-listeners';
 
 /** Shared, so that two copies of the package do not both wrap an app. @frozenAcrossVersions */
 const IS_WRAPPED = Symbol.for('koa-ambient.emit');
@@ -26,17 +20,9 @@ export function guardAppListeners(app: { emit: Emit }): void {
   function guardedEmit(this: ListenerTable, ...args: EmitArguments): boolean {
     const [event, , ctx] = args;
     const isError = event === 'error' || event === errorMonitor;
-    const call = isError ? callErrorListener : callListener;
-    const emitInCurrentScope = (): boolean => {
-      const scope = currentScope();
-      if (!scope) return emit.apply(this, args);
-      return emitIntercepted(scope, this, emit, args, call);
-    };
-
     // An error can be emitted outside its own request, so find that request through `ctx`.
     const record = isError && ctx ? findRecord(ctx as Context) : undefined;
-    if (!record || isCurrentRequest(record)) return emitInCurrentScope();
-    return runInArrivalContext(record, emitInCurrentScope);
+    return emitGuarded(record, this, emit, args, isError ? callErrorListener : callListener);
   }
 
   Object.defineProperties(app, {

@@ -1,7 +1,7 @@
 import { PassThrough } from 'node:stream';
 import { expect } from 'chai';
 import Koa from 'koa';
-import { drain } from 'koa-ambient';
+import { drain, runInCtx, tryCurrentCtx } from 'koa-ambient';
 import { fail } from '../support/contract.mjs';
 import { collectCrashes, createApp, gate, send, serve, until } from '../support/http.mjs';
 import { countedValue, LISTENER_FORMS } from '../support/listeners.mjs';
@@ -57,6 +57,33 @@ describe('a listener on a body stream', () => {
     });
   }
 
+  for (const [who, call] of Object.entries({
+    'another request': (stop) => runInCtx({}, stop),
+    'code outside any request': (stop) => stop(),
+  })) {
+    for (const [event, stop] of Object.entries({
+      close: (body) => body.end(),
+      error: (body) => body.destroy(boom),
+    })) {
+      it(`gets its own request's value in ${event} if ${who} stops the stream`, async () => {
+        const started = gate();
+        const seen = [];
+        const app = createApp().use((ctx) => {
+          const own = logger.get();
+          ctx.body = new PassThrough().on(event, () => seen.push(logger.get() === own));
+          started.open(ctx.body);
+        });
+        const response = send(await serve(app)).catch(() => {});
+        const body = await started;
+        await until(() => body.readableFlowing);
+        await call(() => stop(body));
+        await response;
+        await drain({ app });
+        expect([seen, crashes]).to.eql([[true], []]);
+      });
+    }
+  }
+
   it('is called as in plain Koa, and an error without a listener is thrown', async () => {
     async function exercise(app) {
       const log = gate();
@@ -80,7 +107,7 @@ describe('a listener on a body stream', () => {
     expect(await exercise(createApp())).to.eql(await exercise(new Koa()));
   });
 
-  it('is wrapped once, however many clients the stream feeds', async () => {
+  it('is wrapped once, and belongs to no request, if the stream is only piped', async () => {
     const live = new PassThrough();
     const emits = new Set();
     const app = createApp().use((ctx) => {
@@ -92,6 +119,8 @@ describe('a listener on a body stream', () => {
     });
     const server = await serve(app);
     await Promise.all([send(server), send(server)]);
-    expect(emits.size).to.equal(1);
+    const seen = gate();
+    live.on('close', () => seen.open(tryCurrentCtx())).destroy();
+    expect([emits.size, await seen]).to.eql([1, undefined]);
   });
 });
