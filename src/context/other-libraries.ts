@@ -4,7 +4,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { RequestRecord } from '../record/request-record';
 import type { Scope } from './scope';
-import { enterRequest } from './storage';
+import { enterRequest, isCurrentRequest } from './storage';
 
 /** Captures the current value of every `AsyncLocalStorage`, including ours. */
 export function captureContext(): AsyncResource {
@@ -26,4 +26,10 @@ export function runInArrivalContext<T>(scope: Scope, fn: () => T): T {
   // It is missing before the middleware has started.
   if (!arrivalContext) return enterRequest(scope, fn);
   return arrivalContext.runInAsyncScope(() => enterRequest(scope, fn));
+}
+
+/** Like `runInArrivalContext`, but a caller that is already in the request keeps its context. */
+export function runInRequest<T>(record: RequestRecord | undefined, fn: () => T): T {
+  if (!record || isCurrentRequest(record)) return fn();
+  return runInArrivalContext(record, fn);
 }

@@ -1,5 +1,5 @@
-import { runInArrivalContext } from '../context/other-libraries';
-import { currentScope, isCurrentRequest } from '../context/storage';
+import { runInRequest } from '../context/other-libraries';
+import { currentScope } from '../context/storage';
 import type { RequestRecord } from '../record/request-record';
 import {
   type CallListener,
@@ -20,12 +20,9 @@ export function emitGuarded(
   args: EmitArguments,
   call: CallListener,
 ): boolean {
-  function emitInCurrentScope(): boolean {
+  return runInRequest(record, () => {
     const scope = currentScope();
     if (!scope) return emit.apply(emitter, args);
     return emitIntercepted(scope, emitter, emit, args, call);
-  }
-
-  if (!record || isCurrentRequest(record)) return emitInCurrentScope();
-  return runInArrivalContext(record, emitInCurrentScope);
+  });
 }

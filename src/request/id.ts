@@ -2,8 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { ServerResponse } from 'node:http';
 import type { Context } from 'koa';
 import { findRecord } from '../context/find-record';
-import { runInArrivalContext } from '../context/other-libraries';
-import { isCurrentRequest } from '../context/storage';
+import { runInRequest } from '../context/other-libraries';
 import { emitAppError } from '../lifetime/report-error';
 import { cacheOf } from './owner';
 import { type ExtendedRequest, readHeader, SETTINGS } from './settings';
@@ -25,8 +24,7 @@ export const idMembers: ThisType<ExtendedRequest> = {
     // The user's `generate` function may read the async context, for example for a trace id. If
     // another request is reading this id, switch to the context that this request arrived with.
     const record = findRecord(this.ctx);
-    if (!record || isCurrentRequest(record)) return generateId(this);
-    return runInArrivalContext(record, () => generateId(this));
+    return runInRequest(record, () => generateId(this));
   },
 };
 
