@@ -30,7 +30,10 @@ function guardedMethod(name: keyof EventTarget): PropertyDescriptor {
 }
 
 function wrapperOf(listener: AbortListener): AbortListener {
-  const wrapper = wrappers.get(listener) ?? createWrapper(listener);
+  const known = wrappers.get(listener);
+  if (known) return known;
+
+  const wrapper = createWrapper(listener);
   wrappers.set(listener, wrapper);
   // For the `signal` option, Node itself passes the wrapper to `removeEventListener`.
   wrappers.set(wrapper, wrapper);
