@@ -268,10 +268,14 @@ describe('the block for MySQL, on MariaDB,', () => {
 
     it('keeps all or nothing of 200 transactions that lock in opposite orders', async () => {
       const deadlocks = [];
+      // The first two transactions wait for each other, so that one deadlock is certain.
+      const firstLocks = [gate(), gate()];
       async function work(id) {
         const [first, second] = id % 2 === 0 ? [1, 2] : [2, 1];
         await add(2 * id);
         await lock(database.get(), first).catch((error) => deadlocks.push(error));
+        firstLocks[id]?.open();
+        await Promise.all(firstLocks);
         await lock(database.get(), second).catch((error) => deadlocks.push(error));
         await add(2 * id + 1);
       }
