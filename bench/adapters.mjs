@@ -2,7 +2,7 @@
 // It starts a PostgreSQL server of its own.
 import assert from 'node:assert';
 import { runInCtx } from 'koa-ambient';
-import { loadBlock, POSTGRES_BLOCKS } from '../test/real/orms/blocks.mjs';
+import { loadBlock, POSTGRES_BLOCKS } from '../test/drivers/orms/blocks.mjs';
 import { DATABASES } from '../test/support/docs.mjs';
 import { mochaHooks } from '../test/support/http.mjs';
 import { useOwnPostgres } from '../test/support/postgres.mjs';

@@ -41,7 +41,7 @@ function connectionLog() {
 
 describe('the recipe', () => {
   it('in each block is run by a test', () => {
-    const tests = ['test/docs', 'test/real']
+    const tests = ['test/docs', 'test/drivers', 'test/real']
       .flatMap((folder) => readdirSync(folder).map((name) => join(folder, name)))
       .filter((path) => path.endsWith('.test.mjs'))
       .map((path) => readFileSync(path))

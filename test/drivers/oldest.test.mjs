@@ -75,7 +75,7 @@ describe('on PostgreSQL,', () => {
 
   for (const name of ['pg', 'Drizzle']) {
     describe(`the database.ts for ${name} that was pasted from 0.4.0`, () => {
-      const code = readFileSync(`test/real/orms/pasted/${name.toLowerCase()}-0.4.0.txt`, 'utf8');
+      const code = readFileSync(`test/drivers/orms/pasted/${name.toLowerCase()}-0.4.0.txt`, 'utf8');
       const setUp = itWorks(
         name,
         query,
