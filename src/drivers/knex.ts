@@ -49,13 +49,13 @@ async function begin(root: Knex, work: Work<Knex>, options?: object): Promise<vo
       client.driverName === 'pg' ? new PgConnection(raw) : new MysqlConnection(raw);
     level.connection = connection;
     try {
-      if (connection instanceof MysqlConnection) await connection.disableAutocommit();
+      if (connection.prepareSession) await connection.prepareSession();
       await runLevel(level, raw, work, (run, config) =>
         root.transaction(run, { ...options, ...config }),
       );
     } finally {
       connection.close();
-      if (connection instanceof MysqlConnection) await connection.restoreSession();
+      if (connection.restoreSession) await connection.restoreSession();
       if (connection.isDestroyed) raw.__knex__disposed ??= 'koa-ambient has closed the connection';
       await client.releaseConnection(raw);
     }
@@ -91,9 +91,7 @@ function runLevel(level: KnexLevel, raw: Connection, work: Work<Knex>, transact:
     tx.context.transaction = transaction;
     reportStreamErrors(tx.client);
     const run = (): Promise<void> => level.run(workAndCheck, tx);
-    if (connection instanceof MysqlConnection && !level.parent) {
-      return connection.runWithMarker(run);
-    }
+    if (connection.aroundWork && !level.parent) return connection.aroundWork(run);
     return run();
   }
 

@@ -41,6 +41,13 @@ export abstract class GuardedConnection {
   /** `undefined` if the driver cannot tell. */
   protected abstract isInTransaction(): boolean | undefined;
 
+  /** Prepares the session, before the transaction begins. */
+  prepareSession?(): Promise<void>;
+  /** Calls `run`, which runs the whole work of the transaction. */
+  aroundWork?(run: () => Promise<void>): Promise<void>;
+  /** Undoes what the guard has changed in the session. Call this after `close`. */
+  restoreSession?(): Promise<void>;
+
   /** Calls `send`, which sends `sql`, if that is safe. `level` is that of the handle, if any. */
   execute(sql: string, send: Send, level?: { checkCaller: () => boolean }): Promise<unknown> {
     try {

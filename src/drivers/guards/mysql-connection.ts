@@ -60,14 +60,14 @@ export class MysqlConnection extends GuardedConnection {
    * A deadlock makes the server roll back the whole transaction. With autocommit on, it would then
    * commit each later statement by itself.
    */
-  async disableAutocommit(): Promise<void> {
+  override async prepareSession(): Promise<void> {
     const [rows] = await this.send({ sql: 'select @@autocommit', rowsAsArray: true } as Statement);
     this.wasAutocommitOn = Number((rows as unknown[][])[0]![0]) === 1;
     if (this.wasAutocommitOn) await this.send('set autocommit = 0');
   }
 
   /** A deadlock and an implicit commit both remove every savepoint, which is how we notice them. */
-  async runWithMarker(run: () => Promise<void>): Promise<void> {
+  override async aroundWork(run: () => Promise<void>): Promise<void> {
     await this.sendChecked('savepoint koa_ambient');
     await run();
     try {
@@ -79,7 +79,7 @@ export class MysqlConnection extends GuardedConnection {
   }
 
   /** Call this after `close`, because turning autocommit on would commit an open transaction. */
-  async restoreSession(): Promise<void> {
+  override async restoreSession(): Promise<void> {
     if (this.wasAutocommitOn && !this.isDestroyed) {
       await this.send('set autocommit = 1').catch(this.onError);
     }
