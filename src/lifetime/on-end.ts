@@ -1,7 +1,7 @@
 import { requireScope } from '../context/current-ctx';
 import { expectFunction } from '../errors';
 import type { Outcome } from '../record/end-tracker';
-import { runCleanupCall } from './cleanup-call';
+import { runCleanupCall } from './run-cleanup';
 
 /**
  * Calls `fn` once, when the request has ended: its middleware has settled, its response has

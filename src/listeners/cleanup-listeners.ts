@@ -5,7 +5,7 @@ import { types } from 'node:util';
 import { isLibraryError } from '../context/library-errors';
 import type { Scope } from '../context/scope';
 import { runInScope } from '../context/storage';
-import { disposeOfCreatedValues, scopeForCleanupCall } from '../lifetime/cleanup-call';
+import { disposeOfCreatedValues, scopeForCleanupCall } from '../lifetime/run-cleanup';
 import { toError } from '../lifetime/report-error';
 import { CleanupCall } from '../record/cleanup-call';
 import { callListener, isAsync } from './call-listener';

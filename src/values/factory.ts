@@ -1,7 +1,7 @@
 import type { Context } from 'koa';
 import { deriveScope, type Scope } from '../context/scope';
 import { isThenable, startInScope } from '../context/storage';
-import { runCleanupCall } from '../lifetime/cleanup-call';
+import { runCleanupCall } from '../lifetime/run-cleanup';
 import { disposeOfValue } from '../lifetime/disposal';
 import type { Outcome } from '../record/end-tracker';
 import type { ValueEntry } from '../record/value-entry';
