@@ -20,10 +20,11 @@ export function rollbackError(reason: RollbackReason, cause?: unknown): Error {
 }
 
 export function lostCommitError(cause: unknown): Error {
-  return new Error(
+  return codedError(
+    'ERR_TRANSACTION_IN_DOUBT',
     'The answer to the commit was lost, so the transaction may or may not have been committed. ' +
       'Check the data before you repeat the work.',
-    { cause },
+    cause,
   );
 }
 
