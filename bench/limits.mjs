@@ -1,119 +1,165 @@
 import Koa from 'koa';
 import { extend } from 'koa-ambient';
+import { mixedShapes, repeatedShapes } from './long-headers.mjs';
 import { alternate, median, printHeading, printRow } from './stats.mjs';
 import { createContext } from './traffic.mjs';
 
 const SMALL = 16 * 1024;
 const LARGE = 10 * SMALL;
-const ROUNDS = 5;
-
-const RUNS = {
-  commas: ',',
-  quotes: '"',
-  backslashes: '\\',
-  dots: '.',
-  spaces: ' ',
-  subtags: '-a',
-  semicolons: ';',
-  colons: ':',
-  'percent signs': '%',
-  members: ',a/b;q=0.5',
-  addresses: ',10.0.0.2',
-  ranges: ',0-1',
-  'open quotes': ';a="',
-  'combining marks': Buffer.from('\u0301\u0316').toString('latin1'),
-  'joined types': ', a/b',
-  suffixes: ',-99',
-  'Unix hops': ',unix:',
-  'old codings': ',x-gzip',
-  regions: (index) => `,zh-${100 + (index % 900)}`,
-  'encoded words': (index) => `=?${index % 500 ? 'utf-8' : 'gbk'}?Q?=41?= `,
-  'extended parameters': (index) => `;a${index}*=x''a`,
-};
+const ROUNDS = 7;
+/** Every shape is timed once, and only this many of the slowest are then timed with care. */
+const FINALISTS = 8;
 
 const trusting = (proxyIpHeader) =>
   extend(new Koa({ proxy: true, proxyIpHeader }), { trustProxy: '10.0.0.0/8, unix' });
 const plain = trusting('X-Forwarded-For');
 const origin = (ctx) => [ctx.ip, ctx.protocol, ctx.hostname];
-const both = (method, offer) => (ctx) => [ctx[method](), ctx[method](offer)];
 
-/** The getter, its header, how to read it, and beginnings that lead a run deep into its parser. */
+function negotiation(method, header, offers, starts, entries) {
+  const shapes = { header, starts, entries };
+  return [
+    { getter: `\`${method}(${offers})\``, read: (ctx) => ctx[method](offers), ...shapes },
+    { getter: `\`${method}()\``, read: (ctx) => ctx[method](), ...shapes },
+  ];
+}
+
+const contentType = {
+  header: 'content-type',
+  starts: ['a', 'a/b;p=', 'a/b;p="', 'a/b, a/b;charset='],
+  entries: ['a/b', 'a=b', 'a="', 'charset=a', 'a=b,a/b', '='],
+  separator: ';',
+};
+
+/** `starts` are beginnings that lead a long entry deep into the parser. `entries` are short. */
 const GETTERS = [
-  ['`accepts`', 'accept', both('accepts', 'json'), ['', 'a/b;charset=utf-8;p="']],
-  [
-    '`acceptsLanguages`',
+  ...negotiation(
+    'accepts',
+    'accept',
+    ['json', 'html', 'text'],
+    ['', 'a/b;charset=utf-8;p="', 'text/html;p='],
+    ['/', '*', '*/*', 'text/*', 'text/html', '*/*;a=b', '*;charset=utf8'],
+  ),
+  ...negotiation(
+    'acceptsLanguages',
     'accept-language',
-    both('acceptsLanguages', 'en, zh-Hans, zh-Hant'),
-    ['en', 'zh'],
-  ],
-  ['`acceptsEncodings`', 'accept-encoding', both('acceptsEncodings', 'br'), ['br']],
-  ['`acceptsCharsets`', 'accept-charset', both('acceptsCharsets', 'utf-8'), ['utf-8']],
-  ['`ip`', 'x-forwarded-for', origin, ['', '[::1%']],
-  [
-    '`ip`, `protocol`, `host` from `Forwarded`',
-    'forwarded',
-    origin,
-    ['for=', 'host="'],
-    trusting('Forwarded'),
-  ],
-  ['`protocol`', 'x-forwarded-proto', origin, ['a']],
-  ['`host`', 'x-forwarded-host', origin, ['a', 'a@', '[']],
-  [
-    '`type`, `charset`, `contentType`',
-    'content-type',
-    ({ request }) => [request.type, request.charset, request.contentType],
-    ['a', 'a/b;p=', 'a/b;p="', 'a/b, a/b;charset='],
-  ],
-  [
-    '`attachment`',
-    'content-disposition',
-    (ctx) => ctx.request.attachment,
-    ['filename=', 'filename==?a?Q?', 'filename="a', "filename*=utf-8''a"],
-  ],
-  ['`range`', 'range', (ctx) => ctx.range(9, { combine: true }), ['bytes=0-1']],
-  ['`xhr`', 'x-requested-with', (ctx) => ctx.xhr, ['']],
-  ['`requestId`', 'x-request-id', (ctx) => ctx.requestId, ['']],
+    ['en', 'de', 'zh-Hans', 'zh-Hant'],
+    ['en', 'zh', 'zh-TW'],
+    ['a', '*', 'en', 'en-', 'en-a', 'en_US', 'zh', 'zh-TW', 'zh-Hant', 'zh;q=0.1', 'iw'],
+  ),
+  ...negotiation(
+    'acceptsEncodings',
+    'accept-encoding',
+    ['br', 'gzip', 'identity'],
+    ['br'],
+    ['a', '*', 'br', 'x-gzip', 'br;q=0.1'],
+  ),
+  ...negotiation(
+    'acceptsCharsets',
+    'accept-charset',
+    ['utf-8', 'latin1'],
+    ['utf-8'],
+    ['a', '*', 'utf-8', 'a;q=0.1'],
+  ),
+  {
+    getter: '`ip`',
+    read: origin,
+    header: 'x-forwarded-for',
+    starts: ['', '[::1%'],
+    entries: ['', '10.0.0.2', '::ffff:a00:2', '[::ffff:10.0.0.2]:80', 'unix:'],
+  },
+  {
+    getter: '`ip`, `protocol`, `host` from `Forwarded`',
+    read: origin,
+    header: 'forwarded',
+    starts: ['for=', 'host="', 'for=10.0.0.2;host='],
+    entries: ['', 'for=10.0.0.2', 'for="[::ffff:a00:2]";proto=https', 'for=unix:', 'a="', '"'],
+    app: trusting('Forwarded'),
+  },
+  {
+    getter: '`protocol`',
+    read: origin,
+    header: 'x-forwarded-proto',
+    starts: ['a'],
+    entries: ['', ' ', 'https'],
+  },
+  {
+    getter: '`host`',
+    read: origin,
+    header: 'x-forwarded-host',
+    starts: ['a', 'a@', '['],
+    entries: ['', ' ', 'a', '[::1]'],
+  },
+  {
+    getter: '`type`, `charset`, `contentType`',
+    read: ({ request }) => [request.type, request.charset, request.contentType],
+    ...contentType,
+  },
+  { getter: '`is`', read: (ctx) => ctx.is('json'), ...contentType },
+  {
+    getter: '`attachment`',
+    read: (ctx) => ctx.request.attachment,
+    header: 'content-disposition',
+    starts: ['filename=', 'filename==?a?Q?', 'filename="a', "filename*=utf-8''a"],
+    entries: ['=', 'a=\xe9', 'a="', 'a*=b', 'filename=', 'filename==?a?Q??=', "filename*=gbk''%"],
+    separator: ';',
+  },
+  {
+    getter: '`range`',
+    read: (ctx) => ctx.range(9, { combine: true }),
+    header: 'range',
+    starts: ['bytes=0-1', 'bytes=-'],
+    entries: ['', '0-', '-1', '-99', '3-4', 'bytes=0-1'],
+  },
+  {
+    getter: '`xhr`',
+    read: (ctx) => ctx.xhr,
+    header: 'x-requested-with',
+    starts: [''],
+    entries: ['XMLHttpRequest'],
+  },
+  {
+    getter: '`requestId`',
+    read: (ctx) => ctx.requestId,
+    header: 'x-request-id',
+    starts: [''],
+    entries: ['a'],
+  },
 ];
 
 /** Linear work grows about tenfold between the two sizes, quadratic work a hundredfold. */
-export default async function benchLimits() {
-  printHeading(
-    'Getter',
-    'Slowest run',
-    '16 KiB, ms',
-    '160 KiB, ms',
-    'Growth',
-    'Most growth of any run',
-  );
-  for (const [getter, name, read, starts, app = plain] of GETTERS) {
+export default async function benchLimits(seed = '1') {
+  printHeading('Getter', 'Slowest header', '16 KiB, ms', '160 KiB, ms', 'Growth', 'Most growth');
+  for (const subject of GETTERS) {
+    const shapes = [...repeatedShapes(subject), ...mixedShapes(subject, Number(seed))];
+    const finalists = shapes
+      .map((shape) => ({ shape, ms: timeOneRead(subject, shape.build(LARGE)) }))
+      .sort((a, b) => b.ms - a.ms)
+      .slice(0, FINALISTS);
+
     const results = [];
-    for (const [run, unit] of Object.entries(RUNS)) {
-      for (const start of starts) {
-        const values = { small: fill(start, unit, SMALL), large: fill(start, unit, LARGE) };
-        const times = await alternate(ROUNDS, ['small', 'large'], (size) => {
-          // Equal bytes at both sizes, so that both meet the garbage collector equally often.
-          const contexts = Array.from({ length: size === 'small' ? LARGE / SMALL : 1 }, () =>
-            createContext(app, { [name]: values[size] }),
-          );
-          const begin = performance.now();
-          contexts.forEach(read);
-          return (performance.now() - begin) / contexts.length;
-        });
-        const [small, large] = [median(times.small), median(times.large)];
-        results.push({ run, small, large, growth: large / small });
-      }
-    }
-    const [{ run, small, large, growth }] = results.sort((a, b) => b.large - a.large);
+    for (const { shape } of finalists) results.push(await timeBothSizes(subject, shape));
+    const [{ name, small, large, growth }] = results.sort((a, b) => b.small - a.small);
     const most = Math.max(...results.map((result) => result.growth));
-    printRow(getter, run, small.toFixed(3), large.toFixed(3), growth.toFixed(1), most.toFixed(1));
+    const figures = [small.toFixed(3), large.toFixed(3), growth.toFixed(1), most.toFixed(1)];
+    printRow(subject.getter, name, ...figures);
   }
 }
 
-function fill(start, unit, length) {
-  let text = start;
-  for (let index = 0; text.length < length; index++) {
-    text += typeof unit === 'string' ? unit : unit(index);
-  }
-  // An odd last character makes a pattern fail late. A run of whole items is to be read to its end.
-  return typeof unit === 'string' && !unit.startsWith(',') ? `${text}!` : text;
+async function timeBothSizes(subject, { name, build }) {
+  const values = { small: build(SMALL), large: build(LARGE) };
+  const times = await alternate(ROUNDS, ['small', 'large'], (size) =>
+    timeOneRead(subject, values[size]),
+  );
+  const [small, large] = [median(times.small), median(times.large)];
+  return { name, small, large, growth: large / small };
+}
+
+function timeOneRead({ app = plain, header, read }, value) {
+  // Equal bytes at both sizes, so that both meet the garbage collector equally often.
+  const contexts = Array.from({ length: Math.round(LARGE / value.length) }, () =>
+    createContext(app, { [header]: value, 'content-length': '1' }),
+  );
+  const begin = performance.now();
+  contexts.forEach(read);
+  return (performance.now() - begin) / contexts.length;
 }

@@ -43,6 +43,8 @@ export class Tag {
   readonly script: string | undefined;
   /** Set only if the tag has no script, in which case the region implies the script. */
   readonly region: string | undefined;
+  /** Counted once, because one long tag may be compared with thousands of others. */
+  readonly subtags: number;
 
   constructor(readonly text: string) {
     const hyphen = text.indexOf('-');
@@ -51,10 +53,7 @@ export class Tag {
     const match = hyphen === -1 ? null : SCRIPT_OR_REGION.exec(text);
     this.script = match?.[1];
     this.region = match?.[2];
-  }
-
-  get subtags(): number {
-    return this.text.split('-').length;
+    this.subtags = countSubtags(text);
   }
 
   /** The number of subtags, counting the script that a region implies as one more. */
@@ -127,4 +126,10 @@ export function impliedFit(range: Tag, tag: Tag, scripts: Scripts): Fit | undefi
 
 function extendsTag(tag: string, parent: string): boolean {
   return tag[parent.length] === '-' && tag.startsWith(parent);
+}
+
+function countSubtags(tag: string): number {
+  let count = 1;
+  for (let index = tag.indexOf('-'); index !== -1; index = tag.indexOf('-', index + 1)) count++;
+  return count;
 }
