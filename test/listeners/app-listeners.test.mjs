@@ -16,6 +16,7 @@ import {
   rejection,
   send,
   serve,
+  severalTurns,
   until,
 } from '../support/http.mjs';
 import { boom, KOA_3, protocols } from '../support/outcome.mjs';
@@ -35,7 +36,7 @@ describe("a listener for the app's error event", () => {
     },
     'a dispose function fails': () => perRequest(() => 1, { dispose: fail }).get(),
     'an onEnd callback fails': () => onEnd(fail),
-    'background work fails': () => waitUntil(sleep(5).then(fail)),
+    'background work fails': () => waitUntil(severalTurns().then(fail)),
     'late code emits the error': (ctx) => {
       onEnd(() => void sleep(5).then(() => ctx.app.emit('error', boom, ctx)));
     },
@@ -64,7 +65,7 @@ describe("a listener for the app's error event", () => {
             return handle(ctx, client);
           });
           const use = (_error, ctx) => uses.push([tryCurrentCtx() === ctx, logger.get().disposals]);
-          app.on('error', createListener(use));
+          app.on('error', createListener(use, severalTurns));
           const client = await open(app);
           await until(() => app.errors.length > 0);
           await drain({ app });
@@ -77,7 +78,7 @@ describe("a listener for the app's error event", () => {
 
   it('is covered if it was added before extend, with once, or as an errorMonitor', async () => {
     const uses = [];
-    const use = async () => uses.push(await sleep(10).then(() => logger.get().disposals));
+    const use = async () => uses.push(await severalTurns().then(() => logger.get().disposals));
     const app = extend(new Koa().once('error', use).on(errorMonitor, use)).use(fail);
     await send(await serve(app));
     await drain({ app });
@@ -96,7 +97,7 @@ describe("a listener for the app's error event", () => {
     const app = createApp().on('error', () => logger.get());
     const disposals = await runInCtx({ app }, async (ctx) => {
       app.emit('error', boom, ctx);
-      return sleep(10).then(() => logger.get().disposals);
+      return severalTurns().then(() => logger.get().disposals);
     });
     expect([disposals, logger.created.length]).to.eql([0, 1]);
     logger.expectEachDisposedOnce();
@@ -152,7 +153,7 @@ describe("a listener for the app's error event", () => {
         get();
         throw ours;
       };
-      const app = extend(new Koa()).on('error', createListener(throwOurs));
+      const app = extend(new Koa()).on('error', createListener(throwOurs, severalTurns));
       const { status } = await send(await serve(app.use(() => Promise.reject(new Error('first')))));
       await drain({ app });
       expect([status, crashes, printed.length]).to.eql([500, [], 2]);
@@ -168,7 +169,7 @@ describe("a listener for the app's error event", () => {
         const app = create().on('error', listener).use(fail);
         connect(await serve(app));
         await once(app, 'error');
-        await sleep(10);
+        await severalTurns();
         return crashes;
       }
 

@@ -40,7 +40,8 @@ describe('a listener on a body stream', () => {
 
       for (const form of ['an async function', 'a function that returns a promise']) {
         it(`reports our error in ${event} after the end: ${form}, ${protocol}`, async () => {
-          const listener = LISTENER_FORMS[form](logger.get);
+          const ended = () => until(() => logger.created[0].disposals > 0);
+          const listener = LISTENER_FORMS[form](logger.get, ended);
           const app = await leaveEventStream(open, event, listener);
           const isReported = () => app.errors.some(({ code }) => code === 'ERR_CTX_ENDED');
           await until(() => isReported() || crashes.length > 0);

@@ -3,12 +3,19 @@ import http from 'node:http';
 import { constants } from 'node:http2';
 import { PassThrough } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
-import { setTimeout as sleep } from 'node:timers/promises';
 import multer from '@koa/multer';
 import { expect } from 'chai';
 import { currentCtx, drain, perRequest } from 'koa-ambient';
 import { koaBody } from 'koa-body';
-import { connect, createApp, gate, listen, serve, serveHttp2 } from '../support/http.mjs';
+import {
+  connect,
+  createApp,
+  gate,
+  listen,
+  serve,
+  serveHttp2,
+  severalTurns,
+} from '../support/http.mjs';
 import { boom } from '../support/outcome.mjs';
 
 const MULTIPART = 'multipart/form-data; boundary=b';
@@ -44,13 +51,14 @@ async function cancel(upload, { before, after }) {
   const app = createApp().use(async (ctx, next) => {
     before?.(ctx);
     arrived.open();
-    await closed(ctx.req).then(() => sleep(5));
+    await closed(ctx.req);
+    await severalTurns();
     await next();
   });
   const leave = await upload(app.use(after));
   await arrived;
   leave();
-  await drain({ app, signal: AbortSignal.timeout(5000) });
+  await drain({ app });
   return app;
 }
 
@@ -92,7 +100,7 @@ for (const [protocol, upload] of Object.entries(uploads)) {
             record(req, lateOnce, 'once');
             await closed(req);
             read(req);
-            await sleep(5);
+            await severalTurns();
           },
         });
         expect(early.map(([event]) => event)).to.include.members(['aborted', 'close']);
@@ -104,10 +112,10 @@ for (const [protocol, upload] of Object.entries(uploads)) {
       const heard = [];
       const after = async ({ req }) => {
         record(req, heard);
-        await sleep(10);
+        await severalTurns();
         for (const event of ['aborted', 'error', 'close']) req.removeAllListeners(event);
         req.resume();
-        await sleep(10);
+        await severalTurns();
       };
       await cancel(upload, { after });
       expect(heard).to.eql([]);

@@ -226,6 +226,16 @@ export function gate() {
   return Object.assign(promise, { open });
 }
 
+/**
+ * Resolves to `value` after ten turns of the event loop, which is more than the library needs to end
+ * a request. A sleep cannot promise that: after a stall, its timer fires in the very next turn. This
+ * does not wait for the network, so wait for the client or the response first.
+ */
+export async function severalTurns(value) {
+  for (let turn = 0; turn < 10; turn++) await tick();
+  return value;
+}
+
 /** Whether `promise` is still pending after 30 ms and a full turn of the event loop. */
 export function isPending(promise) {
   // After a stall, the timer fires before the I/O callbacks that are due, so wait for those too.

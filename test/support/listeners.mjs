@@ -2,19 +2,19 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import { perRequest } from 'koa-ambient';
 
-/** The ways to write a listener that calls `use`. */
+/** The ways to write a listener that calls `use`. The asynchronous ones call `wait` first. */
 export const LISTENER_FORMS = {
   'a plain function': (use) => use,
   'an async function':
-    (use) =>
+    (use, wait = () => sleep(10)) =>
     async (...args) => {
-      await sleep(10);
+      await wait();
       use(...args);
     },
   'a function that returns a promise':
-    (use) =>
+    (use, wait = () => sleep(10)) =>
     (...args) =>
-      sleep(10).then(() => use(...args)),
+      wait().then(() => use(...args)),
 };
 
 /** A `perRequest` value that counts how often each of its instances is disposed of. */
