@@ -39,7 +39,12 @@ describe('currentCtx()', () => {
   });
 
   it('is the very ctx of each of many parallel requests', async () => {
+    const all = gate();
+    let arrived = 0;
     const server = await serveWith(async (ctx) => {
+      arrived++;
+      if (arrived === 30) all.open();
+      await all;
       await sleep(ctx.query.n % 5);
       ctx.body = `${currentCtx() === ctx} ${currentCtx().query.n}`;
     });

@@ -1,10 +1,10 @@
 import { once } from 'node:events';
-import { setImmediate as tick, setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as tick } from 'node:timers/promises';
 import { expect } from 'chai';
 import Koa from 'koa';
 import { drain, extend, onEnd, tryCurrentCtx, waitUntil, withState } from 'koa-ambient';
 import { tableRows } from '../support/docs.mjs';
-import { connect, gate, send, serve } from '../support/http.mjs';
+import { connect, gate, send, serve, severalTurns } from '../support/http.mjs';
 
 /** The closest equivalent of each feature, in plain Koa and in this library. */
 const SIDES = {
@@ -74,7 +74,7 @@ const ROWS = {
         atEnd(ctx, () => seen.open(handler));
         client.destroy();
         await once(ctx.res, 'close');
-        handler = await sleep(10, 'finished');
+        handler = await severalTurns('finished');
       });
       const client = connect(await serve(app));
       return seen;
@@ -88,7 +88,7 @@ const ROWS = {
       const closed = gate();
       async function finishLater() {
         await closed;
-        work = await sleep(10, 'finished');
+        work = await severalTurns('finished');
       }
       const server = await serve(app.use(() => inBackground(finishLater())));
       await send(server);

@@ -1,14 +1,22 @@
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { bodyParser } from '@koa/bodyparser';
 import { expect } from 'chai';
 import express from 'express';
 import session from 'express-session';
 import { drain, onEnd, perRequest } from 'koa-ambient';
 import { recipe } from '../support/docs.mjs';
-import { connect, createApp, gate, isPending, send, serve, until } from '../support/http.mjs';
+import {
+  connect,
+  createApp,
+  gate,
+  isPending,
+  send,
+  serve,
+  severalTurns,
+  until,
+} from '../support/http.mjs';
 import { boom, HUGE } from '../support/outcome.mjs';
 import { tempFolder } from '../support/system.mjs';
 
@@ -117,12 +125,15 @@ describe('the recipe for Express middleware', () => {
   }
 
   it('waits for async middleware that goes on after its answer, and reports its failure', async () => {
+    const resumed = gate();
     const { app, get } = await behind(async (req, res) => {
       res.end('early');
-      await sleep(20).then(use);
+      await resumed.then(use);
       throw boom;
     });
     expect(await get('/')).to.equal('200 early');
+    expect(await isPending(drain({ app }))).to.equal(true);
+    resumed.open();
     await drain({ app });
     expect([log, app.errors]).to.eql([['used', 'released'], [boom]]);
   });
@@ -135,7 +146,7 @@ describe('the recipe for Express middleware', () => {
         client.destroy();
         await once(ctx.res, 'close');
         left.open();
-        await sleep(10).then(use);
+        await severalTurns().then(use);
       },
     );
     const client = connect(server);

@@ -1,7 +1,7 @@
 import { expect } from 'chai';
 import DataLoader from 'dataloader';
 import { currentCtx, drain, runInCtx } from 'koa-ambient';
-import { createApp, during, rejection } from '../support/http.mjs';
+import { createApp, during, isPending, rejection } from '../support/http.mjs';
 
 describe('as the docs warn,', () => {
   it('ctx.range() gives any unit', async () => {
@@ -30,7 +30,11 @@ describe('as the docs warn,', () => {
 
   it('drain() in a job waits for the job that awaits it', async () => {
     const app = createApp();
-    const inner = () => runInCtx({ app }, () => drain({ app, signal: AbortSignal.timeout(30) }));
-    expect((await rejection(runInCtx({ app }, inner))).name).to.equal('TimeoutError');
+    const controller = new AbortController();
+    const inner = () => runInCtx({ app }, () => drain({ app, signal: controller.signal }));
+    const outer = runInCtx({ app }, inner);
+    expect(await isPending(outer)).to.equal(true);
+    controller.abort();
+    expect((await rejection(outer)).name).to.equal('AbortError');
   });
 });

@@ -1,11 +1,11 @@
 import { once } from 'node:events';
 import http2 from 'node:http2';
 import { PassThrough } from 'node:stream';
-import { setImmediate as tick, setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as tick } from 'node:timers/promises';
 import { bodyParser } from '@koa/bodyparser';
 import { expect } from 'chai';
 import { onEnd } from 'koa-ambient';
-import { createApp, gate, serveHttp2, until } from '../support/http.mjs';
+import { createApp, gate, serveHttp2, severalTurns, until } from '../support/http.mjs';
 import { ABORTED, COMPLETE, HUGE, outcomeOf, protocols } from '../support/outcome.mjs';
 
 describe('a client that leaves before the body has ended', () => {
@@ -106,7 +106,9 @@ describe('an HTTP/2 stream that the app closes after its response', () => {
         onEnd(ended.open);
       });
       const stream = (await serveHttp2(app)).request({ ':method': method }).end();
-      await sleep(30);
+      // The client reads nothing yet, so the response is still pending when the server checks it.
+      await once(stream, 'response');
+      await severalTurns();
       expect(Buffer.concat(await stream.toArray()).length).to.equal(2_000_000);
       expect(await ended).to.eql(COMPLETE);
     });
@@ -146,8 +148,9 @@ describe('an HTTP/2 reset with NO_ERROR, while the upload is paused,', () => {
       const handle = async (ctx, client) => {
         ctx.req.once('data', () => ctx.req.pause());
         await until(() => ctx.req.isPaused());
-        // Lets the paused upload fill its buffers.
-        await sleep(30);
+        // Once `req` is full, the rest of the upload stays unread in the stream beneath it.
+        const { stream } = ctx.req;
+        await until(() => stream.isPaused() && stream.readableLength > 0);
         ctx.respond = false;
         respond(ctx.res);
         client.destroy();

@@ -24,6 +24,7 @@ import {
   serve,
   serveHttp2,
   serveWith,
+  severalTurns,
   until,
 } from '../support/http.mjs';
 import { boom, COMPLETE, outcomeOf, protocols } from '../support/outcome.mjs';
@@ -85,8 +86,8 @@ describe('a request that is met twice', () => {
 
   it('waits for a second handleRequest that is not awaited, and tells its error', async () => {
     const second = async (ctx) => {
-      ctx.res.end();
-      await sleep(20);
+      await once(ctx.res.end(), 'close');
+      await severalTurns();
       throw boom;
     };
     const handle = (ctx) => {

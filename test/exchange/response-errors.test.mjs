@@ -1,10 +1,9 @@
 import { once } from 'node:events';
 import { Readable } from 'node:stream';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import Koa from 'koa';
 import { extend, onEnd } from 'koa-ambient';
-import { connect, gate, send, serve, serveWith } from '../support/http.mjs';
+import { connect, gate, send, serve, serveWith, severalTurns } from '../support/http.mjs';
 import { ABORTED, boom, COMPLETE, KOA_3, outcomeOf, protocols } from '../support/outcome.mjs';
 
 const failing = () =>
@@ -18,9 +17,10 @@ describe('the error that an onEnd callback receives', () => {
   for (const [protocol, open] of Object.entries(KOA_3 ? protocols : {})) {
     it(`is that of a web stream that fails, over ${protocol}`, async () => {
       const start = (controller) => controller.enqueue('first');
-      const pull = (controller) => sleep(5).then(() => controller.error(boom));
       for (const wrap of [(stream) => stream, (stream) => new Response(stream)]) {
-        const handle = (ctx) => {
+        const handle = (ctx, client) => {
+          const received = once(client, 'data');
+          const pull = (controller) => received.then(() => controller.error(boom));
           ctx.body = wrap(new ReadableStream({ start, pull }));
         };
         expect(await outcomeOf(open, handle)).to.eql({ error: boom, aborted: true });
@@ -31,7 +31,7 @@ describe('the error that an onEnd callback receives', () => {
   it('is that of a failed body, for a first callback that is added after the end', async () => {
     const ended = gate();
     const server = await serveWith((ctx) => {
-      ctx.res.on('close', () => setTimeout(() => onEnd(ended.open), 10));
+      ctx.res.on('close', () => severalTurns().then(() => onEnd(ended.open)));
       ctx.body = failing();
     });
     connect(server).resume();

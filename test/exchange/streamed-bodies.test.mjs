@@ -2,12 +2,19 @@ import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { createReadStream } from 'node:fs';
 import { PassThrough, Readable, Stream } from 'node:stream';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { createGzip } from 'node:zlib';
 import { expect } from 'chai';
 import { drain, onEnd, perRequest } from 'koa-ambient';
 import userland from 'readable-stream';
-import { captureTimers, connect, gate, send, serveWith } from '../support/http.mjs';
+import {
+  captureTimers,
+  connect,
+  gate,
+  send,
+  serveWith,
+  severalTurns,
+  until,
+} from '../support/http.mjs';
 import { ABORTED, COMPLETE, KOA_3, outcomeOf, protocols } from '../support/outcome.mjs';
 
 describe('a streamed body, after a client disconnect,', () => {
@@ -44,9 +51,9 @@ describe('a streamed body, after a client disconnect,', () => {
               connection.get();
               client.destroy();
               await once(ctx.signal, 'abort');
-              yield await sleep(30, 'row');
+              yield await severalTurns('row');
             } finally {
-              await sleep(5);
+              await severalTurns();
               log.push(`closed the cursor on ${connection.get()}`);
             }
           }
@@ -65,7 +72,7 @@ describe('a streamed body, after a client disconnect,', () => {
         yield 'row';
         client.destroy();
         await once(ctx.res, 'close');
-        await sleep(1);
+        await severalTurns();
         await before(ctx);
         stuck.open();
         await gate();
@@ -103,7 +110,11 @@ describe('a streamed body, after a client disconnect,', () => {
 });
 
 describe('a body that ctx.signal aborts', () => {
-  const file = ({ signal }) => createReadStream(process.execPath, { signal });
+  let stream;
+  function file({ signal }) {
+    stream = createReadStream(process.execPath, { signal });
+    return stream;
+  }
   const ways = {
     'made after the client disconnect': async (ctx, disconnect) => {
       await disconnect();
@@ -128,7 +139,8 @@ describe('a body that ctx.signal aborts', () => {
             client.destroy();
             return once(ctx.signal, 'abort');
           });
-          await sleep(20);
+          // Not `once`, whose `error` listener would prevent the crash that this test looks for.
+          await until(() => stream.closed);
         });
         expect(outcome).to.eql(ABORTED);
       });
@@ -138,11 +150,14 @@ describe('a body that ctx.signal aborts', () => {
 
 describe('a streamed body that is complete', () => {
   it('holds the end until it has closed', async () => {
+    captureTimers(2000);
     const log = [];
     const server = await serveWith((ctx) => {
       onEnd(() => log.push('hook'));
+      const responseClosed = once(ctx.res, 'close');
       const destroy = async (error, done) => {
-        await sleep(30);
+        await responseClosed;
+        await severalTurns();
         log.push('closed');
         done(error);
       };

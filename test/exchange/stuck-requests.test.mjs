@@ -1,6 +1,5 @@
 import { once } from 'node:events';
 import { PassThrough } from 'node:stream';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import { drain, extend, onEnd, perRequest, runInCtx, waitUntil } from 'koa-ambient';
 import {
@@ -13,6 +12,7 @@ import {
   send,
   serve,
   serveWith,
+  severalTurns,
   until,
 } from '../support/http.mjs';
 import { boom, COMPLETE, protocols } from '../support/outcome.mjs';
@@ -42,6 +42,7 @@ describe('the 30-second warning', () => {
   }
 
   it('keeps no request in memory while it waits', async () => {
+    const timers = captureTimers(30_000);
     let request;
     const answer = (ctx) => {
       request = new WeakRef(ctx);
@@ -53,6 +54,7 @@ describe('the 30-second warning', () => {
       globalThis.gc();
       return !request.deref();
     });
+    expect(timers).to.have.length(1);
   });
 });
 
@@ -143,14 +145,13 @@ describe('endTimeout', () => {
     await timeOut(server.app);
     expect(log).to.eql(['connection: ERR_END_TIMEOUT']);
     stuck.open('account');
-    await sleep(1);
     await drain({ app: server.app });
     expect(log.slice(1)).to.eql(['account: ERR_END_TIMEOUT']);
   });
 
   it('keeps the values for the error listener, and drain waits for its background work', async () => {
     const server = await limited(() => waitUntil(gate()));
-    const flush = () => sleep(20).then(() => log.push('flushed'));
+    const flush = () => severalTurns().then(() => log.push('flushed'));
     server.app.on('error', () => {
       connection.get();
       waitUntil(flush());
@@ -162,7 +163,7 @@ describe('endTimeout', () => {
 
   it('limits no open response, no clean-up and no job', async () => {
     async function outlastTimeout() {
-      await sleep(1);
+      await severalTurns();
       timers.fire();
     }
     const server = await limited(async (ctx) => {

@@ -170,7 +170,7 @@ async function start(connect, isExtended) {
     if (plan.method === 'HEAD') run.headSeen.open();
     await over;
     await run.asked;
-    await drain({ app, signal: AbortSignal.timeout(5000) });
+    await drain({ app });
     return { ...run, seen: { ...seen, bytes: hash.digest('hex') } };
   };
 }
@@ -195,7 +195,8 @@ describe('with and without extend', () => {
         }
       });
       const numRuns = Number(process.env.PROPERTY_RUNS ?? 400);
-      await fc.assert(property, { seed: 15, numRuns, timeout: 10_000, endOnFailure: true });
+      // The time limit only serves to name a plan that hangs, before Mocha gives up.
+      await fc.assert(property, { seed: 15, numRuns, timeout: 30_000, endOnFailure: true });
     });
   }
 });

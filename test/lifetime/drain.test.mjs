@@ -1,6 +1,5 @@
 import { getEventListeners, once } from 'node:events';
 import { PassThrough, Readable } from 'node:stream';
-import { setTimeout as sleep } from 'node:timers/promises';
 import serverlessExpress from '@codegenie/serverless-express';
 import fakeTimers from '@sinonjs/fake-timers';
 import { expect } from 'chai';
@@ -19,6 +18,7 @@ import {
   send,
   serve,
   serveWith,
+  severalTurns,
   until,
 } from '../support/http.mjs';
 import { gatewayEvent } from '../support/serverless.mjs';
@@ -114,7 +114,8 @@ describe('drain()', () => {
       await both;
       ctx.body = await drain({ app: ctx.app }).then(() => 'drained');
     });
-    expect(contextOf(server.app, {}).startedAt).to.be.closeTo(Date.now(), 5000);
+    const before = Date.now();
+    expect(contextOf(server.app, {}).startedAt).to.be.within(before, Date.now());
     const responses = await Promise.all([send(server), send(server)]);
     expect(responses.map(({ text }) => text)).to.eql(['drained', 'drained']);
     await drain({ app: server.app });
@@ -125,7 +126,7 @@ describe('drain()', () => {
     const { signal } = controller;
     const job = runInCtx({ app }, () => held);
     const drained = drain({ app, signal });
-    await sleep(1);
+    expect(await isPending(drained)).to.equal(true);
     controller.abort('enough');
     expect(await rejection(drained)).to.equal('enough');
     held.open('finished');
@@ -142,8 +143,8 @@ describe('drain()', () => {
       for (const body of ['text', Readable.from(['te', 'xt'])]) {
         const log = [];
         const app = createApp().use((ctx) => {
-          onEnd(({ aborted }) => sleep(5).then(() => log.push(aborted)));
-          waitUntil(sleep(5).then(() => log.push('work')));
+          onEnd(({ aborted }) => severalTurns().then(() => log.push(aborted)));
+          waitUntil(severalTurns().then(() => log.push('work')));
           ctx.type = 'text';
           ctx.body = body;
         });
@@ -202,6 +203,12 @@ describe('middleware that completes the response and never settles', () => {
   // eslint-disable-next-line no-unused-vars -- koa-connect counts the parameters
   const answer = fromExpress((req, res, next) => res.end('express'));
 
+  // A real timer would outlive its test, and warn during another one.
+  let timers;
+  beforeEach(() => {
+    timers = captureTimers(30_000);
+  });
+
   it('holds no drain, if it has nothing to clean up', async () => {
     const server = await serveWith(answer);
     expect((await send(server)).text).to.equal('express');
@@ -214,16 +221,16 @@ describe('middleware that completes the response and never settles', () => {
       client.destroy();
       await once(ctx.res, 'close');
       left.open();
-      await sleep(10);
+      await severalTurns();
       await answer(ctx);
     });
     const client = connect(server);
     await left;
-    await drain({ app: server.app, signal: AbortSignal.timeout(5000) });
+    await drain({ app: server.app });
   });
 
   it('gives one warning where it holds up clean-up, which is not forced', async () => {
-    const [timers, warnings, ran] = [captureTimers(30_000), collectWarnings(), []];
+    const [warnings, ran] = [collectWarnings(), []];
     const app = createApp().use((_, next) => {
       onEnd(() => ran.push('hook'));
       return next();
@@ -242,7 +249,7 @@ describe('middleware that completes the response and never settles', () => {
   });
 
   it('gives none if it settles after all', async () => {
-    const [timers, warnings] = [captureTimers(30_000), collectWarnings()];
+    const warnings = collectWarnings();
     const server = await serveWith(async (ctx) => {
       onEnd(() => {});
       await once(ctx.res.end(), 'close');

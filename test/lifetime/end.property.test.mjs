@@ -4,7 +4,7 @@ import { setImmediate as tick } from 'node:timers/promises';
 import { expect } from 'chai';
 import fc from 'fast-check';
 import { drain, onEnd, perRequest, waitUntil } from 'koa-ambient';
-import { connect, gate, serveWith } from '../support/http.mjs';
+import { captureTimers, connect, gate, serveWith } from '../support/http.mjs';
 
 const EVENTS = ['settle', 'close', 'body', 'work', 'more work', 'create', 'hook', 'late hook'];
 
@@ -90,6 +90,8 @@ async function play(server, { order, disconnects, throws, early, late, hookFirst
 
 describe('in whatever order a request finishes', () => {
   it('nothing is taken from running code, and what was made is released once', async () => {
+    // The 2-second limit for a body must not overtake the plan on a busy machine.
+    captureTimers(2000);
     const server = await serveWith((ctx) => server.handle(ctx));
     const property = fc.asyncProperty(plan, async (plan) => {
       const { disposals, ...seen } = await play(server, plan);

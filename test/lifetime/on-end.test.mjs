@@ -240,7 +240,7 @@ describe('ctx.startedAt', () => {
     const before = Date.now();
     await during(async (ctx) => {
       const entered = Date.now();
-      await sleep(5);
+      await until(() => Date.now() > entered);
       expect(ctx.startedAt).to.be.within(before, entered);
     });
   });

@@ -1,7 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import { currentCtx, drain, onEnd, perRequest, runInCtx, waitUntil, withState } from 'koa-ambient';
-import { createApp, gate, rejection, send, serve, serveWith, until } from '../support/http.mjs';
+import {
+  createApp,
+  gate,
+  isPending,
+  rejection,
+  send,
+  serve,
+  serveWith,
+  severalTurns,
+  until,
+} from '../support/http.mjs';
 import { boom, COMPLETE } from '../support/outcome.mjs';
 
 describe('waitUntil()', () => {
@@ -18,13 +28,13 @@ describe('waitUntil()', () => {
       onEnd(() => log.push('hook'));
       const work = answered.then(() => {
         use();
-        waitUntil(sleep(10).then(use));
+        waitUntil(severalTurns().then(use));
       });
       waitUntil(work);
       ctx.body = 'saved';
     });
     expect((await send(server)).text).to.equal('saved');
-    await sleep(10);
+    await severalTurns();
     answered.open();
     await drain({ app: server.app });
     expect(log).to.eql(['used connection', 'used connection', 'released', 'hook']);
@@ -44,22 +54,25 @@ describe('waitUntil()', () => {
     });
     const server = await serve(app);
     expect((await send(server)).status).to.equal(503);
-    await sleep(10);
+    await severalTurns();
     slow.open();
     await drain({ app });
     expect(log).to.eql(['used connection', 'used connection', 'released']);
   });
 
   it('reports a rejection with the ctx and its values, and does not pass it to onEnd callbacks', async () => {
+    const answered = gate();
     const server = await serveWith(() => {
       onEnd((outcome) => log.push(outcome));
-      waitUntil(sleep(20).then(() => Promise.reject(boom)));
+      waitUntil(answered.then(() => Promise.reject(boom)));
     });
     server.app.on('error', (error, ctx) => {
       log.push(error, ctx === currentCtx());
       use();
     });
     await send(server);
+    await severalTurns();
+    answered.open();
     await drain({ app: server.app });
     expect(log).to.eql([boom, true, 'used connection', 'released', COMPLETE]);
   });
@@ -68,7 +81,7 @@ describe('waitUntil()', () => {
     await runInCtx({}, () => {
       const first = sleep(5);
       waitUntil(first);
-      first.then(() => {}).then(() => waitUntil(sleep(5).then(use)));
+      first.then(() => {}).then(() => waitUntil(severalTurns().then(use)));
     });
     expect(log).to.eql(['used connection', 'released']);
   });
@@ -82,7 +95,7 @@ describe('waitUntil()', () => {
     };
     const job = () => {
       withState({ step: 'lazy' }, () => waitUntil(lazy));
-      waitUntil(sleep(10).then(use));
+      waitUntil(severalTurns().then(use));
       return 'result';
     };
     expect(await runInCtx({}, job)).to.equal('result');
@@ -99,17 +112,20 @@ describe('waitUntil()', () => {
     ],
   ]) {
     it(`${when}, restores no disposed value, but its error is reported and drain waits for it`, async () => {
-      const started = gate();
+      const [started, resumed] = [gate(), gate()];
       const server = await serveWith(() => {
         later(() => {
-          waitUntil(sleep(20).then(use));
+          waitUntil(resumed.then(use));
           started.open();
         });
         use();
       });
       await send(server);
       await started;
-      await drain({ app: server.app });
+      const drained = drain({ app: server.app });
+      expect(await isPending(drained)).to.equal(true);
+      resumed.open();
+      await drained;
       expect(server.app.errors.map(({ code }) => code)).to.eql(['ERR_CTX_ENDED']);
       expect(log).to.eql(['used connection', 'released']);
     });

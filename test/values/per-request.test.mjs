@@ -3,7 +3,7 @@ import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import DataLoader from 'dataloader';
-import { currentCtx, onEnd, perRequest, runInCtx, withState } from 'koa-ambient';
+import { currentCtx, drain, onEnd, perRequest, runInCtx, withState } from 'koa-ambient';
 import {
   connect,
   createApp,
@@ -12,6 +12,7 @@ import {
   rejection,
   send,
   serveWith,
+  severalTurns,
   until,
 } from '../support/http.mjs';
 
@@ -46,19 +47,19 @@ describe('perRequest()', () => {
       connection.get();
       client.destroy();
       await once(ctx.res, 'close');
-      await sleep(20);
+      await severalTurns();
       log.push(`used ${connection.get().id}`);
     });
     const client = connect(server);
     await until(() => log.length > 1);
-    await sleep(20);
+    await drain({ app: server.app });
     expect(log).to.eql(['used 1', 'released 1']);
   });
 
   it('keeps it for a streamed body, and for listeners of the close', async () => {
     const { log, connection } = connections();
     async function* rows() {
-      for (let n = 0; n < 3; n++) yield await sleep(5, connection.get().released ? 'x' : 'o');
+      for (let n = 0; n < 3; n++) yield await severalTurns(connection.get().released ? 'x' : 'o');
     }
     const server = await serveWith((ctx) => {
       ctx.res.on('close', () => log.push(`used ${connection.get().id}`));

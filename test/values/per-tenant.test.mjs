@@ -10,6 +10,7 @@ import {
   rejection,
   send,
   serve,
+  severalTurns,
   until,
 } from '../support/http.mjs';
 
@@ -57,11 +58,17 @@ describe('perTenant()', () => {
   it('starts once for parallel requests, and starts and disposes detached', async () => {
     const contexts = [];
     const note = () => contexts.push(tryCurrentCtx());
-    const bootstrap = (key) => {
-      note();
-      return sleep(20, greet(key));
+    let arrived = 0;
+    const key = (ctx) => {
+      arrived++;
+      return ctx.path;
     };
-    const { get } = await serveTenants({ bootstrap, dispose: note, max: 1 });
+    const bootstrap = async (key) => {
+      note();
+      await until(() => arrived >= 3);
+      return greet(key);
+    };
+    const { get } = await serveTenants({ key, bootstrap, dispose: note, max: 1 });
     await Promise.all(['a', 'a', 'a'].map(get));
     await get('b');
     await until(() => contexts.length > 2);
@@ -154,17 +161,21 @@ describe('perTenant()', () => {
 
   it('disposes of a tenant after every onEnd callback of its request, and drain waits for that', async () => {
     const log = [];
-    const dispose = () => sleep(10).then(() => log.push('disposed'));
+    const dispose = async () => {
+      log.push('disposing');
+      await severalTurns();
+      log.push('disposed');
+    };
     const tenants = perTenant({ key: () => 'a', bootstrap: greet, dispose });
     const app = createApp().use(async (ctx, next) => {
-      onEnd(() => sleep(20).then(() => log.push('hook')));
+      onEnd(() => severalTurns().then(() => log.push('hook')));
       await tenants(ctx, next);
       // Not awaited, because close() waits for this request.
       tenants.close();
     });
     await send(await serve(app));
     await drain({ app });
-    expect(log).to.eql(['hook', 'disposed']);
+    expect(log).to.eql(['hook', 'disposing', 'disposed']);
   });
 
   it('names its misuse', async () => {
