@@ -13,7 +13,10 @@ const MAY_NEED_REPAIR = /utf-?8|(?:^|,)[ \t]*\*(?!\/)/i;
 
 /** The media types that an `Accept` header asks for, best first. */
 export function listMediaTypes(header: string | undefined): string[] {
-  return negotiator(header || '*/*', false).mediaTypes();
+  const accept = header || '*/*';
+  return negotiator(
+    MAY_NEED_REPAIR.test(accept) ? repair(accept, false).join() : accept,
+  ).mediaTypes();
 }
 
 /** The offer, a media type or an extension, that suits an `Accept` header best. */
@@ -26,24 +29,35 @@ export function chooseMediaType(header: string | undefined, offers: string[]): s
   // charsets must be compared, so the other offers are given `charset=utf-8` instead.
   const compareCharsets = types.some(namesCharset);
   const candidates = compareCharsets ? types.map(withCharset) : types;
-  const best = negotiator(header, !compareCharsets).mediaType(candidates);
+  const accept = MAY_NEED_REPAIR.test(header)
+    ? withoutRepeats(repair(header, !compareCharsets)).join()
+    : header;
+  const best = negotiator(accept).mediaType(candidates);
   return best && offers[candidates.indexOf(best)];
 }
 
-function negotiator(header: string, dropUtf8: boolean): Negotiator {
-  const accept = MAY_NEED_REPAIR.test(header) ? repair(header, dropUtf8) : header;
+function negotiator(accept: string): Negotiator {
   return new Negotiator({ headers: { accept } });
 }
 
-/** Rewrites a lone `*` as the full wildcard range, and drops or normalizes a UTF-8 charset. */
-function repair(header: string, dropUtf8: boolean): string {
-  return parseList(header)
-    .map(({ text, parameters }) => {
-      const range = text.replace(LONE_STAR, '$1*/*');
-      if (!UTF8.test(parameters.charset ?? '')) return range;
-      return range.replace(UTF8_PARAMETER, dropUtf8 ? '' : ';charset=utf-8');
-    })
-    .join(',');
+/**
+ * Returns the header's ranges, with a lone `*` rewritten as the full wildcard range, and with a
+ * UTF-8 charset dropped or normalized.
+ */
+function repair(header: string, dropUtf8: boolean): string[] {
+  return parseList(header).map(({ text, parameters }) => {
+    const range = text.replace(LONE_STAR, '$1*/*');
+    if (!UTF8.test(parameters.charset ?? '')) return range;
+    return range.replace(UTF8_PARAMETER, dropUtf8 ? '' : ';charset=utf-8');
+  });
+}
+
+/**
+ * `negotiator` parses each offer again for each range, and a header has room for 8,000 lone stars.
+ * Among equal ranges it uses the last one, so that is the one to keep.
+ */
+function withoutRepeats(ranges: string[]): string[] {
+  return [...new Set(ranges.toReversed())].reverse();
 }
 
 function namesCharset(type: string): boolean {
@@ -51,5 +65,5 @@ function namesCharset(type: string): boolean {
 }
 
 function withCharset(type: string): string {
-  return namesCharset(type) ? repair(type, false) : `${type};charset=utf-8`;
+  return namesCharset(type) ? repair(type, false).join() : `${type};charset=utf-8`;
 }
