@@ -99,6 +99,15 @@ answers('acceptsLanguages', 'accept-language', [
   ['zh-SG;q=0.5,zh-HK;q=0.7,zh', ['zh-CN', 'zh-TW'], 'zh-TW'],
   ['zh-HK;q=0,zh', ['zh-CN', 'zh-TW'], 'zh-CN'],
   ['zh-HK,zh;q=0.9', ['zh-TW', 'zh'], 'zh'],
+  // A longer range does not lower the quality that a shorter one gives.
+  ['zh,zh-CN;q=0.9,en;q=0.8', ['zh-Hans', 'zh-Hant'], 'zh-Hans'],
+  ['zh,zh-CN;q=0.9,en;q=0.8', ['zh-Hant', 'zh-Hans'], 'zh-Hans'],
+  ['zh,zh-TW;q=0.9,zh-CN;q=0.8', ['zh-Hans', 'zh-Hant'], 'zh-Hant'],
+  ['zh,zh-Hant-TW;q=0.9', ['zh-Hans', 'zh-Hant'], 'zh-Hant'],
+  ['zh,en;q=0.9,zh-CN;q=0.8', ['en', 'zh-Hans'], 'zh-Hans'],
+  ['zh,zh-CN;q=0', ['zh-Hans', 'zh-Hant'], 'zh-Hant'],
+  ['zh,zh-Hans;q=0.5', ['zh-Hans', 'zh-Hant'], 'zh-Hant'],
+  ['*,en-US;q=0.5', ['en', 'de'], 'de'],
   // Sibling regions do not match.
   ['de-AT', ['en-US', 'de-DE'], false],
   ['zh-HK', ['zh-TW', 'zh-Hant-TW'], false],

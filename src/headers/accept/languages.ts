@@ -45,15 +45,30 @@ export function chooseLanguage(header: string | undefined, offers: string[]): st
 /** Finds the most specific range that matches an offer. That range decides the offer's quality. */
 function decidingMatch(offer: string, ranges: Range[], scripts: Scripts): Match | undefined {
   const tag = new Tag(hyphenate(leadingValue(offer)).toLowerCase());
-  let deciding: Match | undefined;
+  let covering: Match | undefined;
+  let fallback: Match | undefined;
   for (const range of ranges) {
     const written = literalFit(range.tag.text, tag.text);
     const fit = written ?? impliedFit(range.tag, tag, scripts);
     if (fit === undefined) continue;
     const match = { offer, tag, range, fit, literal: written !== undefined };
-    if (!deciding || bySpecificity(match, deciding) <= 0) deciding = match;
+    if (fit === Fit.LongerRange) fallback = moreSpecific(match, fallback);
+    else covering = moreSpecific(match, covering);
   }
-  return deciding;
+  if (!fallback || wouldDemote(fallback, covering)) return covering;
+  return moreSpecific(fallback, covering);
+}
+
+/**
+ * A range that is longer than an offer can refuse it, but does not lower the quality that a shorter
+ * range gives it. A client that sends `zh,zh-CN;q=0.9` does not mean that `zh-Hans` is second best.
+ */
+function wouldDemote({ range: { quality } }: Match, covering: Match | undefined): boolean {
+  return covering?.fit === Fit.ShorterRange && quality > 0 && quality < covering.range.quality;
+}
+
+function moreSpecific(match: Match, other: Match | undefined): Match {
+  return !other || bySpecificity(match, other) <= 0 ? match : other;
 }
 
 /**
