@@ -9,7 +9,7 @@ addAccessors(ValueEntry.prototype, {
     return this.dependents as Set<ValueEntry & SharedValue>;
   },
   get borrowers() {
-    return this.usedByCalls;
+    return [...this.usedByCalls];
   },
   get late() {
     return this.isCreatedInCleanup;
@@ -37,7 +37,7 @@ const FOREIGN_VALUE_ACCESSORS: Accessors<SharedValue, Omit<ValueEntry, 'dependen
     return this.users as Set<SharedValue & ValueEntry>;
   },
   get usedByCalls() {
-    return this.borrowers ?? [];
+    return new Set(this.borrowers);
   },
   get isCreatedInCleanup() {
     return Boolean(this.late);

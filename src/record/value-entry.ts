@@ -11,7 +11,7 @@ export class ValueEntry {
   /** The values that this value's factory used. */
   dependencies?: Set<ValueEntry>;
   /** The clean-up calls that used this value. It is not disposed of while one of them runs. */
-  readonly usedByCalls: { readonly running: boolean; readonly finished: Promise<void> }[] = [];
+  readonly usedByCalls = new Set<{ readonly running: boolean; readonly finished: Promise<void> }>();
   /** Calls the user's `dispose` function, if there is one. */
   dispose?: CleanupTask;
   /** The whole disposal, including the wait for the code that still uses the value. */

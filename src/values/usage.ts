@@ -10,9 +10,7 @@ import type { ValueEntry } from '../record/value-entry';
  */
 export function recordUse(scope: Scope, entry: ValueEntry): void {
   const cleanupCall = runningCleanupCall(scope);
-  if (cleanupCall && !entry.usedByCalls.includes(cleanupCall)) {
-    entry.usedByCalls.push(cleanupCall);
-  }
+  if (cleanupCall) addCall(entry, cleanupCall);
 
   const dependent = scope.valueBeingCreated;
   if (dependent?.status !== 'pending') return;
@@ -42,6 +40,13 @@ export function forgetUses(entry: ValueEntry): void {
   }
 }
 
+function addCall({ usedByCalls }: ValueEntry, call: CleanupCall): void {
+  if (usedByCalls.has(call)) return;
+  usedByCalls.add(call);
+  // An open request may have any number of `error` events, each of which is a call.
+  void call.finished.then(() => usedByCalls.delete(call));
+}
+
 function addDependent(entry: ValueEntry, dependent: ValueEntry): void {
   entry.dependents.add(dependent);
   dependent.dependencies ??= new Set();
@@ -58,8 +63,12 @@ export function runningCleanupCall({ cleanupCall }: Scope): CleanupCall | undefi
 
 /** Whether `entry` is `dependency`, or uses it directly or through other values. */
 function dependsOn(entry: ValueEntry, dependency: ValueEntry): boolean {
-  if (entry === dependency) return true;
-  return [...dependency.dependents].some((dependent) => dependsOn(entry, dependent));
+  // A loop over a set also visits the items that it adds, and visits each of them once.
+  const reached = new Set([dependency]);
+  for (const value of reached) {
+    for (const dependent of value.dependents) reached.add(dependent);
+  }
+  return reached.has(entry);
 }
 
 function cycleError(): Error {

@@ -1,14 +1,16 @@
 import { once } from 'node:events';
 import { Readable } from 'node:stream';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as tick, setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import DataLoader from 'dataloader';
+import Koa from 'koa';
 import { currentCtx, drain, onEnd, perRequest, runInCtx, withState } from 'koa-ambient';
 import {
   connect,
   createApp,
   during,
   gate,
+  heapAfterCollection,
   rejection,
   send,
   serveWith,
@@ -322,5 +324,39 @@ describe('perRequest()', () => {
     expect(() => perRequest({})).to.throw(TypeError, 'create cannot be');
     expect(() => perRequest(() => 1, { dispose: 1 })).to.throw(TypeError, 'dispose cannot be 1');
     expect(() => perRequest(() => 1, { close() {} })).to.throw(TypeError, 'unknown option close');
+  });
+});
+
+describe('the cost of perRequest values', () => {
+  it('does not grow with the number of paths between their factories', async () => {
+    // There are 3 to the power of 40 paths, so a search of every path would never finish.
+    const disposed = [];
+    let layer = [];
+    for (let depth = 0; depth < 40; depth++) {
+      const below = layer;
+      const create = async () => {
+        await null;
+        await Promise.all(below.map((value) => value.get()));
+        return depth;
+      };
+      layer = [1, 2, 3].map(() => perRequest(create, { dispose: (it) => disposed.push(it) }));
+    }
+    await runInCtx({}, () => Promise.all(layer.map((value) => value.get())));
+    expect(disposed).to.have.length(120);
+    expect(disposed).to.eql(disposed.toSorted((a, b) => b - a));
+  });
+
+  it("does not grow with the number of an open request's error events", () => {
+    const value = perRequest(() => 1);
+    const app = new Koa().on('error', () => value.get());
+    return runInCtx({ app }, async (ctx) => {
+      async function emitErrors() {
+        for (let count = 0; count < 10_000; count++) app.emit('error', null, ctx);
+        await tick();
+        return heapAfterCollection();
+      }
+      const before = await emitErrors();
+      expect((await emitErrors()) - before).to.be.below(1_000_000);
+    });
   });
 });
