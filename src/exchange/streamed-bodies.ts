@@ -1,5 +1,6 @@
 import type { Readable } from 'node:stream';
 import { nextTurn } from '../lifetime/next-turn';
+import { SharedListener } from '../listeners/shared-listener';
 import type { EndTracker } from '../record/end-tracker';
 
 /**
@@ -7,6 +8,9 @@ import type { EndTracker } from '../record/end-tracker';
  * block. If the stream is still open after this time, clean-up runs anyway.
  */
 const GRACE_MS = 2000;
+
+const closeListener = new SharedListener('close');
+const errorListener = new SharedListener('error');
 
 /**
  * Keeps a request from ending until its body streams have closed. There can be several: compression
@@ -29,10 +33,11 @@ export class StreamedBodies {
   /** Ignores the errors of the open streams until `stopWaiting` is called. */
   ignoreErrors(): void {
     for (const body of this.open) {
-      ignoreErrors(body);
+      // Each request needs a callback of its own, so that it removes only that one.
+      const remove = errorListener.add(body, () => {});
       this.listenerRemovals.push(() => {
         // A destroyed stream may still be about to emit its error.
-        if (body.destroyed === false) body.removeListener('error', ignore);
+        if (body.destroyed === false) remove();
       });
     }
   }
@@ -56,8 +61,7 @@ export class StreamedBodies {
         open.delete(body);
         if (open.size === 0) this.stopWaiting();
       };
-      body.on('close', onClose);
-      this.listenerRemovals.push(() => body.removeListener('close', onClose));
+      this.listenerRemovals.push(closeListener.add(body, onClose));
     }
   }
 
@@ -83,7 +87,7 @@ export function isStream(value: unknown): value is Readable {
  * `ctx.signal` emits an `AbortError` at that point, which would crash the process.
  */
 export function ignoreErrors(body: Readable): void {
-  body.on('error', ignore);
+  errorListener.add(body, ignore);
 }
 
 function ignore(): void {}

@@ -186,3 +186,29 @@ describe('a streamed body that is complete', () => {
     }
   });
 });
+
+describe('a stream that is piped to many clients', () => {
+  it('has no listener of ours for each client that has gone', async () => {
+    const timers = captureTimers(2000);
+    const hub = new PassThrough();
+    const counts = () => [hub.listenerCount('close'), hub.listenerCount('error')];
+    let closed;
+    let ended = 0;
+    const server = await serveWith((ctx) => {
+      ctx.respond = false;
+      onEnd(() => ended++);
+      once(ctx.res, 'close').then(closed.open);
+      hub.pipe(ctx.res);
+      ctx.req.socket.destroy();
+    });
+    for (let count = 0; count < 30; count++) {
+      closed = gate();
+      connect(server);
+      await closed;
+    }
+    expect([counts(), ended]).to.eql([[1, 1], 0]);
+    timers.fire();
+    await drain({ app: server.app });
+    expect([counts(), ended]).to.eql([[0, 0], 30]);
+  });
+});
