@@ -1,3 +1,5 @@
+import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
+import type { Http2Stream } from 'node:http2';
 import { type Attachment, parseContentDisposition } from '../headers/content/content-disposition';
 import {
   type ContentType,
@@ -20,17 +22,12 @@ export const bodyMembers: ThisType<ExtendedRequest> = {
     return parseContentType(readHeader(this, 'content-type') ?? '');
   },
 
-  /**
-   * Calls Koa's own `is`. If `Content-Type` was sent twice, Koa is given the merged header, so that
-   * `is` agrees with the `type` getter.
-   */
+  /** Calls Koa's own `is`, with the headers corrected where it would misread them. */
   is(...types: unknown[]): unknown {
     const { is } = this[KOA_REQUEST] as { is: (...types: unknown[]) => unknown };
-    const sent = readHeader(this, 'content-type') ?? '';
-    const header = mergeDuplicates(sent);
-    if (header === sent) return is.apply(this, types);
-    const req = { headers: { ...this.req.headers, 'content-type': header } };
-    return is.apply(Object.create(this, { req: { value: req } }), types);
+    const headers = correctedHeaders(this);
+    if (!headers) return is.apply(this, types);
+    return is.apply(Object.create(this, { req: { value: { headers } } }), types);
   },
 
   get attachment(): Attachment | undefined {
@@ -38,3 +35,17 @@ export const bodyMembers: ThisType<ExtendedRequest> = {
     return header ? parseContentDisposition(header) : undefined;
   },
 };
+
+/** The headers to show to Koa's `is`, or `undefined` if the request's own will do. */
+function correctedHeaders(request: ExtendedRequest): IncomingHttpHeaders | undefined {
+  const { headers, stream } = request.req as IncomingMessage & { stream?: Http2Stream };
+  const sent = readHeader(request, 'content-type') ?? '';
+  // If `Content-Type` was sent twice, `is` has to agree with the `type` getter.
+  const merged = mergeDuplicates(sent);
+  // Koa looks for a body in the headers, but HTTP/2 needs no header for one (RFC 9113 §8.1).
+  const hasUndeclaredBody = stream?.endAfterHeaders === false && !headers['content-length'];
+  if (merged === sent && !hasUndeclaredBody) return undefined;
+
+  const framing = hasUndeclaredBody ? { 'transfer-encoding': 'chunked' } : {};
+  return { ...headers, ...framing, 'content-type': merged };
+}

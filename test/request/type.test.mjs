@@ -1,5 +1,5 @@
 import { expect } from 'chai';
-import { contextOf, createApp, during } from '../support/http.mjs';
+import { contextOf, createApp, during, serveHttp2 } from '../support/http.mjs';
 
 describe('request.type, charset and contentType', () => {
   for (const [header, type, charset] of [
@@ -48,6 +48,22 @@ describe('request.type, charset and contentType', () => {
       during((ctx) => ctx.is('json'), { headers: { 'content-type': header, 'content-length': 0 } });
     expect(await is('application/json, application/json')).to.equal('json');
     expect(await is('application/json; charset=utf-8, text/plain')).to.equal(false);
+  });
+
+  it('agree with ctx.is() on an HTTP/2 body that has no Content-Length', async () => {
+    const session = await serveHttp2(
+      createApp().use((ctx) => {
+        ctx.body = [ctx.is('json'), ctx.is('html'), ctx.get('transfer-encoding')];
+      }),
+    );
+    async function put(body) {
+      const headers = { ':method': 'PUT', 'content-type': 'application/json' };
+      const stream = session.request(headers, { endStream: !body });
+      if (body) stream.end(body);
+      return JSON.parse(Buffer.concat(await stream.toArray()));
+    }
+    expect(await put('{}')).to.eql(['json', false, '']);
+    expect(await put()).to.eql([null, null, '']);
   });
 
   it('give each caller parameters of its own, with their case', () => {
