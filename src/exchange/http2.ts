@@ -46,6 +46,8 @@ function addListeners(stream: Stream): void {
 function closeExchangeSoon(this: Stream): void {
   const exchange = this[EXCHANGE];
   this[EXCHANGE] = undefined;
+  // The headers are the whole response to a HEAD request, even if `res.end()` is still to come.
+  if (isFullySent(this)) exchange?.deliver();
   void Promise.resolve().then(() => exchange?.close());
 }
 

@@ -55,6 +55,28 @@ describe('a client that leaves before the body has ended', () => {
   }
 });
 
+describe('an HTTP/2 HEAD request whose handler is still running', () => {
+  const head = (app) => protocols['HTTP/2'](app, 'HEAD');
+
+  it('is complete once its headers have been sent', async () => {
+    for (const sendHeaders of [(ctx) => ctx.flushHeaders(), (ctx) => ctx.res.writeHead(200)]) {
+      const handle = (ctx) => {
+        sendHeaders(ctx);
+        return once(ctx.res.stream, 'close');
+      };
+      expect(await outcomeOf(head, handle)).to.eql(COMPLETE);
+    }
+  });
+
+  it('is aborted if the client leaves before that', async () => {
+    const handle = (ctx, client) => {
+      client.destroy();
+      return once(ctx.res.stream, 'close');
+    };
+    expect(await outcomeOf(head, handle)).to.eql(ABORTED);
+  });
+});
+
 describe('an HTTP/2 upload that is left unread', () => {
   async function upload(app) {
     const session = await serveHttp2(app);
