@@ -20,6 +20,9 @@ const MEMBERS = [
   originMembers,
 ];
 
+/** These members call the one that they cover, so a plugin's inherited member keeps its effect. */
+const WRAPPERS = ['protocol', 'secure', 'host', 'is'];
+
 /**
  * The properties that `ctx` has to forward to `ctx.request`. Koa already forwards the getters that
  * it has itself. It forwards `ip` too, but only for reading.
@@ -31,7 +34,8 @@ type RequestMembers = Request & Record<PropertyKey, unknown>;
 const ourGetters = new WeakSet<object>();
 
 /**
- * Adds our members to `app.request` and `app.context`. Members that the app has defined there stay.
+ * Adds our members to `app.request` and `app.context`. Members that the app has defined there, or
+ * on a prototype that it has put between those objects and Koa's, stay.
  */
 export function addMembers(request: BaseRequest, context: BaseContext): void {
   Object.defineProperty(request, KOA_REQUEST, { value: Object.getPrototypeOf(request) });
@@ -40,22 +44,35 @@ export function addMembers(request: BaseRequest, context: BaseContext): void {
       // An app may already assign to a name that is new to Koa, such as `requestId`. Without a
       // setter, that assignment would now throw.
       const needsSetter = member.get && !(name in request);
-      defineUnlessOwn(request, name, needsSetter ? { ...member, set: plainSetter(name) } : member);
+      defineUnlessTaken(
+        request,
+        name,
+        needsSetter ? { ...member, set: plainSetter(name) } : member,
+      );
     }
   }
 
-  for (const name of CONTEXT_PROPERTIES) defineUnlessOwn(context, name, delegateToRequest(name));
-  defineUnlessOwn(context, 'range', { value: range, writable: true });
+  for (const name of CONTEXT_PROPERTIES) defineUnlessTaken(context, name, delegateToRequest(name));
+  defineUnlessTaken(context, 'range', { value: range, writable: true });
 }
 
 /** Whether the app has defined this member itself, before or after `addMembers`. */
 export function isDefinedByApp(target: object, name: string): boolean {
+  if (!coversKoa(target, name)) return false;
   const { get } = findProperty(target, name) as { get?: object };
   return !get || !ourGetters.has(get);
 }
 
-function defineUnlessOwn(target: object, name: string, member: PropertyDescriptor): void {
+/** Whether `target` has this member from anywhere but Koa's prototype, which ends its chain. */
+function coversKoa(target: object, name: string): boolean {
+  const prototype = Object.getPrototypeOf(target) as object | null;
+  if (!prototype || !Object.getPrototypeOf(prototype)) return false;
+  return Object.hasOwn(target, name) || coversKoa(prototype, name);
+}
+
+function defineUnlessTaken(target: object, name: string, member: PropertyDescriptor): void {
   if (Object.hasOwn(target, name)) return;
+  if (coversKoa(target, name) && !WRAPPERS.includes(name)) return;
   const { get } = member as { get?: object };
   if (get) ourGetters.add(get);
   // A `for...in` loop must see the same names as without us, so only Koa's names are enumerable.

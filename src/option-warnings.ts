@@ -43,7 +43,5 @@ function findObstacle(app: Koa, option: string, getters: readonly string[]): str
 }
 
 function hasOwnGetter({ request, context }: Koa, name: string): boolean {
-  // The getters that `context` inherits from Koa only forward to the request.
-  const isOnContext = Object.hasOwn(context, name) && isDefinedByApp(context, name);
-  return isOnContext || isDefinedByApp(request, name);
+  return isDefinedByApp(context, name) || isDefinedByApp(request, name);
 }

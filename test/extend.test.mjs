@@ -1,3 +1,4 @@
+import { Readable } from 'node:stream';
 import { setImmediate as tick } from 'node:timers/promises';
 import { inspect } from 'node:util';
 import { expect } from 'chai';
@@ -88,6 +89,27 @@ describe('extend()', () => {
     expect([xhr, ip, signal]).to.eql(['before', 'own', 'after']);
   });
 
+  it('keeps members that the app inherits, and warns of an option that they ignore', async () => {
+    const warnings = collectWarnings();
+    const app = new Koa({ proxy: true });
+    Object.defineProperty(app.request, 'ip', { get: () => 'own' });
+    Object.defineProperty(app.request, 'host', {
+      get() {
+        return this.ctx.state.host;
+      },
+    });
+    app.context.requestId = 'own';
+    app.request = Object.create(app.request);
+    app.context = Object.create(app.context);
+    extend(app, { trustProxy: '10.0.0.1' }).use((ctx) => {
+      ctx.state.host = 'own';
+      ctx.body = [ctx.ip, ctx.request.ip, ctx.host, ctx.requestId, ctx.xhr];
+    });
+    const { text } = await send(await serve(app), { headers: { 'x-forwarded-host': 'forged' } });
+    expect(JSON.parse(text)).to.eql(['own', 'own', 'own', 'own', false]);
+    expect(warnings[0]).to.include('its own ip getter');
+  });
+
   it('works under a prototype that a plugin adds later', () => {
     const app = createApp();
     app.request = Object.create(app.request);
@@ -104,6 +126,28 @@ describe('extend()', () => {
     const print = (app) => inspect(contextOf(app, { host: 'a' }).request);
     expect(print(createApp())).to.equal(print(new Koa()));
   });
+
+  for (const lock of [Object.seal, Object.freeze]) {
+    it(`works with Object.${lock.name}(ctx), in middleware or in createContext`, async () => {
+      class Locking extends Koa {
+        createContext(req, res) {
+          return lock(super.createContext(req, res));
+        }
+      }
+      for (const app of [createApp(), extend(new Locking())]) {
+        const ended = gate();
+        app.use((ctx) => {
+          lock(ctx);
+          onEnd(ended.open);
+          const isStable = ctx.requestId === currentCtx().request.requestId;
+          ctx.body = Readable.from([`${ctx.ip} ${ctx.accepts('html')} ${isStable}`]);
+        });
+        const { status, text } = await send(await serve(app));
+        expect([status, text]).to.eql([200, '127.0.0.1 html true']);
+        expect(await ended).to.eql({ error: undefined, aborted: false });
+      }
+    });
+  }
 
   it('works with a subclass that handles the promise in its own way', async () => {
     const seen = gate();

@@ -1,5 +1,6 @@
 // Replaces `emit` on `req` and `res`, and `write` on `res`. We then see every event, and can tell the
 // `Exchange` without adding listeners of our own. We also choose the context that listeners run in.
+import { EventEmitter } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import type { ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
@@ -21,6 +22,14 @@ import { isStream } from './streamed-bodies';
 
 /** The key of the `PatchState` on `req` and `res`. @frozenAcrossVersions */
 const PATCH = Symbol.for('koa-ambient.tap');
+
+/**
+ * Code that copies the properties of `req` or `res` to another stream copies our methods too, but may skip
+ * the symbol `PATCH`. Such a copy is no part of the request, and gets Node's behaviour.
+ */
+const plainEmit: Emit = function (this: EventEmitter, ...args) {
+  return EventEmitter.prototype.emit.apply(this, args);
+};
 
 type Write = (...args: unknown[]) => boolean;
 
@@ -61,7 +70,8 @@ export function startExchange(record: RequestRecord, endTimeout: number | undefi
   const outer = outerPatch && exchangeOf(outerPatch);
   const channel = outer?.channel ?? req.stream ?? req.socket ?? undefined;
   const exchange = new Exchange(record, channel, outer, endTimeout);
-  const patch = new PatchState(exchange, req.emit, res.emit, res.write);
+  const requestEmit = req.emit === emitOnRequest ? plainEmit : req.emit;
+  const patch = new PatchState(exchange, requestEmit, res.emit, res.write);
 
   if (!req[PATCH]) {
     req[PATCH] = patch;
@@ -91,8 +101,9 @@ export function startExchange(record: RequestRecord, endTimeout: number | undefi
 
 /** Wraps the `body` setter of an app's responses, to tell the exchange about each body stream. */
 export function patchBodySetter(response: BaseResponse): void {
-  const body = findProperty(response, 'body');
-  Object.defineProperty(response, 'body', {
+  const body = 'body' in response ? findProperty(response, 'body') : {};
+  if (!body.set) return;
+  Reflect.defineProperty(response, 'body', {
     ...body,
     set(this: Response, value: unknown) {
       body.set!.call(this, value);
@@ -103,7 +114,8 @@ export function patchBodySetter(response: BaseResponse): void {
 
 function emitOnRequest(this: Message, ...args: EmitArguments): boolean {
   const event = args[0];
-  const patch = this[PATCH];
+  const patch = this[PATCH] as PatchState | undefined;
+  if (!patch) return plainEmit.apply(this, args);
   if (event === 'close' && this.aborted) replayEventsForLateReaders(exchangeOf(patch).record);
   if (!needsContext(this, event)) return patch.requestEmit.apply(this, args);
   return emitInRequest(exchangeOf(patch).record, this, patch.requestEmit, ...args);
@@ -111,7 +123,8 @@ function emitOnRequest(this: Message, ...args: EmitArguments): boolean {
 
 function emitOnResponse(this: Message, ...args: EmitArguments): boolean {
   const event = args[0];
-  const patch = this[PATCH];
+  const patch = this[PATCH] as PatchState | undefined;
+  if (!patch) return plainEmit.apply(this, args);
   const exchange = exchangeOf(patch);
   if (event === 'finish') beforeFinish(this, exchange);
   else if (event === 'pipe' && isStream(args[1])) exchange.pipeFrom(args[1]);
@@ -139,7 +152,8 @@ function beforeFinish({ stream }: Message, exchange: Exchange): void {
  * delivery.
  */
 function writeToResponse(this: Message & ServerResponse, ...args: unknown[]): boolean {
-  const patch = this[PATCH];
+  const patch = this[PATCH] as PatchState | undefined;
+  if (!patch) return (this.constructor.prototype as Message).write.apply(this, args);
   const [chunk, encoding] = args;
   const length = declaredLength(this);
   if (length > 0) patch.written += byteLengthOf(chunk, encoding);

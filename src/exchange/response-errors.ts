@@ -20,7 +20,8 @@ export function findBodyError({ body, res }: Context, pipedSource: Readable | un
  */
 export function onResponseError(ctx: Context, listener: (error: unknown) => void): void {
   const { onerror } = ctx as { onerror: (this: Context, ...args: unknown[]) => unknown };
-  Object.defineProperty(ctx, 'onerror', {
+  // On a sealed `ctx`, this does nothing. `findBodyError` still finds the error of a stream.
+  Reflect.defineProperty(ctx, 'onerror', {
     configurable: true,
     writable: true,
     value(this: Context, ...args: unknown[]) {

@@ -8,6 +8,9 @@ import type { ValueEntry } from './value-entry';
 /** The key of the record on its `ctx`. @frozenAcrossVersions */
 export const RECORD_KEY = Symbol.for('koa-ambient.life');
 
+/** A sealed or frozen `ctx` cannot take that key. A `WeakMap` is too slow for every other `ctx`. */
+let recordsOfSealed: WeakMap<Context, RequestRecord> | undefined;
+
 /**
  * Everything that we store about one request or job. Optional fields are created on first use.
  *
@@ -33,8 +36,18 @@ export class RequestRecord {
 
   constructor(readonly ctx: Context) {
     this.tracker = new EndTracker(busyCounterOf(ctx.app));
-    ctx[RECORD_KEY] = this;
+    try {
+      ctx[RECORD_KEY] = this;
+    } catch {
+      recordsOfSealed ??= new WeakMap();
+      recordsOfSealed.set(ctx, this);
+    }
   }
+}
+
+/** The record that is stored for `ctx`, by any copy of the package. */
+export function storedRecordOf(ctx: Context): RequestRecord | undefined {
+  return recordsOfSealed?.get(ctx) ?? (ctx[RECORD_KEY] as RequestRecord | undefined);
 }
 
 export function noteLibraryError(record: RequestRecord): void {

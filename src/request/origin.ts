@@ -109,5 +109,5 @@ function createRequestView(request: ExtendedRequest, name: string, value: string
   // `Object.create(request)` would be simpler, but V8 takes microseconds to turn an object into a
   // prototype, and each request is a new object.
   const view = Object.create(request[KOA_REQUEST], { socket: { value: socket } }) as object;
-  return Object.assign(view, { app: request.app, req: request.req, get });
+  return Object.assign(view, { app: request.app, ctx: request.ctx, req: request.req, get });
 }

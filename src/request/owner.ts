@@ -4,6 +4,8 @@ import type { Context, Request } from 'koa';
 import { findRecord } from '../context/find-record';
 
 const CACHE = Symbol('cache');
+/** An app may seal its `ctx`, which then cannot take the key `CACHE`. */
+const cachesOfSealed = new WeakMap<object, RequestCache>();
 
 /** The values that are computed once for each request. */
 class RequestCache {
@@ -22,8 +24,16 @@ export function cacheOf(request: Request): RequestCache {
     ? ownerOf(request.ctx)
     : (request as object);
   // A sub-request inherits the cache of its parent, but needs its own.
-  if (owner[CACHE]?.owner !== owner) owner[CACHE] = new RequestCache(owner);
+  if (owner[CACHE]?.owner === owner) return owner[CACHE];
+  if (!Object.isExtensible(owner)) return cacheOfSealed(owner);
+  owner[CACHE] = new RequestCache(owner);
   return owner[CACHE];
+}
+
+function cacheOfSealed(owner: object): RequestCache {
+  const cache = cachesOfSealed.get(owner) ?? new RequestCache(owner);
+  cachesOfSealed.set(owner, cache);
+  return cache;
 }
 
 /**

@@ -1,5 +1,5 @@
 import type { IncomingMessage } from 'node:http';
-import type { Server, Socket } from 'node:net';
+import type { Server } from 'node:net';
 import { type Format, walk } from '../headers/forwarding/hops';
 import { canonicalAddress } from '../headers/forwarding/ip';
 import type { Trust } from '../headers/forwarding/trust';
@@ -7,7 +7,15 @@ import type { Trust } from '../headers/forwarding/trust';
 /** The key of the `Peer` on Node's request. @frozenAcrossVersions */
 const PEER = Symbol.for('koa-ambient.peer');
 
-type ServerSocket = Socket & { server?: Server; encrypted?: boolean };
+/** The members of a socket that this file reads. A mock may lack any of them. */
+interface ServerSocket {
+  remoteAddress?: string | undefined;
+  encrypted?: boolean;
+  server?: Server;
+  _handle?: object | null;
+  /** The socket under a TLS socket. */
+  _parent?: ServerSocket | null;
+}
 
 /** The result of a call to `walk`, with the arguments that produced it. */
 interface CachedWalk {
@@ -34,7 +42,7 @@ export class Peer {
 
   constructor(socket: ServerSocket | null) {
     this.remoteAddress = socket?.remoteAddress;
-    this.unix = this.remoteAddress === undefined && isUnixServer(socket?.server);
+    this.unix = this.remoteAddress === undefined && isUnixSocket(socket ?? {});
     this.encrypted = Boolean(socket?.encrypted);
   }
 
@@ -82,13 +90,21 @@ export function peerOf(req: IncomingMessage & { [PEER]?: Peer }): Peer {
   return req[PEER];
 }
 
+/** Makes `req` seem to come from `remoteAddress`, whatever its socket says. */
+export function setPeer(req: IncomingMessage & { [PEER]?: Peer }, remoteAddress: string): void {
+  req[PEER] = new Peer({ remoteAddress, encrypted: peerOf(req).encrypted });
+}
+
 /**
  * A missing remote address does not prove that a socket is a Unix socket, because a TCP socket that
  * was reset early has none either. So this checks what the server listens on.
  */
-function isUnixServer(server: Server | undefined): boolean {
+function isUnixSocket(socket: ServerSocket): boolean {
+  const { server } = socket;
   if (!server) return false;
   const address = server.address();
+  if (address !== null) return typeof address === 'string';
   // A server that was given its Unix socket as a file descriptor, as by systemd, reports no path.
-  return typeof address === 'string' || (address === null && server.listening);
+  // A closed TCP server reports none either, and then only Node's handle tells the two apart.
+  return server.listening || (socket._parent ?? socket)._handle?.constructor.name === 'Pipe';
 }

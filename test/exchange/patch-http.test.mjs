@@ -1,5 +1,6 @@
 import { EventEmitter, once } from 'node:events';
 import http from 'node:http';
+import { PassThrough } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import Koa from 'koa';
@@ -243,4 +244,38 @@ describe('an idle connection', () => {
     const server = Object.assign(await serveWith(() => {}), { keepAliveTimeout: 10 });
     expect(String(await connect(server).toArray())).to.include('Connection: keep-alive');
   });
+});
+
+describe('a stream to which code has copied the properties of req or res', () => {
+  function copyOf(message) {
+    const stream = new PassThrough();
+    for (const name of Object.keys(message)) {
+      if (!name.startsWith('_')) stream[name] = message[name];
+    }
+    return stream;
+  }
+
+  for (const [kind, create] of Object.entries({ plain: () => new Koa(), extended: createApp })) {
+    it(`works in an app that is ${kind}`, async () => {
+      const app = create().use(async (ctx) => {
+        const streams = [ctx.req.pipe(copyOf(ctx.req)), copyOf(ctx.res)];
+        streams[1].write('b');
+        streams[1].end();
+        ctx.body = (await Promise.all(streams.map((stream) => stream.toArray()))).join();
+      });
+      expect((await send(await serve(app), { method: 'POST', body: 'a' })).text).to.equal('a,b');
+    });
+
+    it(`can be passed on to an app that is ${kind}`, async () => {
+      const inner = create().use(async (ctx) => {
+        ctx.body = String(await ctx.req.toArray());
+      });
+      const outer = createApp().use((ctx) => {
+        ctx.respond = false;
+        const req = Object.assign(ctx.req.pipe(copyOf(ctx.req)), { headers: ctx.headers });
+        return inner.callback()(req, ctx.res);
+      });
+      expect((await send(await serve(outer), { method: 'POST', body: 'a' })).text).to.equal('a');
+    });
+  }
 });

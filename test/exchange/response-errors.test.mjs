@@ -78,3 +78,17 @@ describe('the error that an onEnd callback receives', () => {
     }
   });
 });
+
+describe('an error that Koa throws while it sends the response', () => {
+  it('is in the outcome even if ctx is sealed, so that we cannot watch ctx.onerror', async () => {
+    const handle = (ctx) => {
+      Object.seal(ctx);
+      ctx.body = {
+        toJSON() {
+          throw boom;
+        },
+      };
+    };
+    expect(await outcomeOf(protocols['HTTP/1.1'], handle)).to.eql({ error: boom, aborted: false });
+  });
+});

@@ -28,6 +28,11 @@ describe('ctx.protocol and ctx.host', () => {
       { ...twoHops, 'cf-connecting-ip': '203.0.113.7', ...claim('ftp, https, http', 'a, b, c') },
       { settings: { proxy: true, proxyIpHeader: 'CF-Connecting-IP' } },
     ],
+    "Forwarded, beside a client's own X-Forwarded-For": [
+      'http://app',
+      { ...twoHops, forwarded: 'proto=https;host=a, for=203.0.113.7' },
+      rfc7239,
+    ],
     'a trusted hop on a Unix socket': [
       'https://b',
       { 'x-forwarded-for': '203.0.113.7, unix:', ...claim('https, http', 'a, b, c') },

@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import http from 'node:http';
+import net from 'node:net';
 import { join } from 'node:path';
 import { expect } from 'chai';
 import {
@@ -191,6 +192,39 @@ describe('ctx.ip and ctx.ips', () => {
         const headers = { 'x-forwarded-for': `${OTHER}, ${CLIENT}` };
         expect((await send(null, { socketPath, headers })).text).to.equal(expected);
       }
+    });
+
+    it('trusts a Unix socket from a file descriptor, also after server.close()', async () => {
+      const socketPath = join(tempFolder(), 'socket');
+      const app = createApp({ proxy: true }, { trustProxy: 'unix' }).use((ctx) => {
+        server.close();
+        ctx.cookies.set('a', 'b', { secure: true });
+        ctx.body = `<${ctx.ip} ${ctx.protocol} ${ctx.host}>`;
+      });
+      // A server that listens on a file descriptor does not know its path.
+      const server = Object.assign(await serve(app, socketPath), { address: () => null });
+
+      const forwarded = `X-Forwarded-For: ${CLIENT}\r\nX-Forwarded-Proto: https\r\nX-Forwarded-Host: a`;
+      const head = `GET / HTTP/1.1\r\nHost: localhost\r\n${forwarded}\r\n`;
+      const client = net.connect(socketPath);
+      // The second request has begun when the server closes, so its connection stays open.
+      client.write(`${head}\r\n${head}`);
+      await once(server, 'request');
+      client.write('Connection: close\r\n\r\n');
+      const answers = String(await client.toArray()).match(/<.*?>/g);
+      expect(answers).to.eql(Array(2).fill(`<${CLIENT} https a>`));
+    });
+
+    it('does not take a socket of a closed TCP server for a Unix socket', async () => {
+      const app = createApp({ proxy: true }, { trustProxy: 'unix' }).use((ctx) => {
+        ctx.body = `<${ctx.ip}>`;
+      });
+      const server = await serve(app);
+      server.on('connection', (socket) => {
+        Object.defineProperty(socket, 'remoteAddress', { value: undefined });
+      });
+      server.prependListener('request', () => server.close());
+      expect((await send(server, { headers: { 'x-forwarded-for': CLIENT } })).text).to.equal('<>');
     });
 
     it('does not take a missing address for a Unix socket', async () => {
