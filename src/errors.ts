@@ -31,9 +31,12 @@ export function expectOptions(caller: string, name: string, value: unknown, know
 }
 
 export function expectApp(caller: string, app: unknown): void {
+  if (!isApp(app)) throw invalid(caller, 'app', app, 'Pass a Koa app: new Koa().');
+}
+
+export function isApp(app: unknown): boolean {
   const { handleRequest, request } = (app ?? {}) as Record<string, unknown>;
-  if (typeof handleRequest === 'function' && request) return;
-  throw invalid(caller, 'app', app, 'Pass a Koa app: new Koa().');
+  return typeof handleRequest === 'function' && Boolean(request);
 }
 
 /** Formats a value for an error message, on one line. */

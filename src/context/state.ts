@@ -11,7 +11,7 @@ import { currentScope, type Started, startInScope } from './storage';
  * The record whose state a `ctx` shows. `findRecord` is not enough: a sub-request made with
  * `Object.create(ctx)` has a record of its own, but inherits the `state` accessor of its parent.
  */
-const STATE_RECORD = Symbol('stateRecord');
+export const STATE_RECORD = Symbol('stateRecord');
 
 const STATE_ACCESSOR: PropertyDescriptor = {
   get(this: { [STATE_RECORD]: RequestRecord }): State {
@@ -63,7 +63,7 @@ function installStateAccessor(record: RequestRecord): StateBranch {
  */
 function createRootBranch(ctx: Context): StateBranch {
   // Do not search the prototypes of `ctx`. A sub-request would find our accessor on its parent.
-  const holder = Object.hasOwn(ctx, 'state') ? ctx : ctx.app.context;
+  const holder = Object.hasOwn(ctx, 'state') ? ctx : (ctx.app?.context ?? {});
   const property = 'state' in holder ? findProperty(holder, 'state') : {};
   const { get, set } = property as { get?: () => State; set?: (state: State) => void };
   if (!get || property.get === STATE_ACCESSOR.get) return { state: ctx.state };

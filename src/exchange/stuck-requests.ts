@@ -34,9 +34,11 @@ export function startEndTimeout(record: RequestRecord, ms: number, onTimeout: ()
 
 /** Prints a warning later, unless the returned timer is cleared. Each app warns at most once. */
 export function startWarningTimer(ctx: Context): NodeJS.Timeout | undefined {
-  if (warnedApps.has(ctx.app)) return undefined;
+  // A `ctx` that was given to `runInCtx` may have no app.
+  const app: object = ctx.app ?? process;
+  if (warnedApps.has(app)) return undefined;
   // A closure or the async context would keep the request in memory, so use `bind` and `detach`.
-  const warnLater = warn.bind(undefined, ctx.app, quotedPath(ctx));
+  const warnLater = warn.bind(undefined, app, quotedPath(ctx));
   const timer = detach(() => setTimeout(warnLater, WARN_AFTER_MS));
   // Under jsdom, a timer is a number and has no `unref`.
   timer.unref?.();

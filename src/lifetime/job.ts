@@ -8,6 +8,8 @@ import { captureArrivalContext } from '../context/other-libraries';
 import { enterRequest } from '../context/storage';
 import { RequestRecord } from '../record/request-record';
 
+const finishedJobs = new WeakSet<RequestRecord>();
+
 /**
  * Runs `fn` in place of the middleware of `ctx`. The result settles as `fn` does, but only after
  * the job's background work and clean-up. `signal` cancels nothing here. It only decides whether
@@ -34,6 +36,7 @@ export function runJob<T>(
       tracker.responseClosed(delivered);
       tracker.middlewareSettled();
       await tracker.finished();
+      finishedJobs.add(record);
     }
   }
 
@@ -41,14 +44,21 @@ export function runJob<T>(
   return detach(() => enterRequest(record, run));
 }
 
+/** The `ctx` of a finished job can be used for another job. */
+export function isFinishedJob(record: RequestRecord): boolean {
+  return finishedJobs.has(record);
+}
+
 /** A `ctx` whose response is not sent anywhere. Its status starts as 404, as in a request. */
 export function createJobContext(app: AnyKoa, req = blankRequest()): Context {
   return app.createContext(req, Object.assign(new ServerResponse(req), { statusCode: 404 }));
 }
 
-/** A `GET /` request with no client address and no body. */
-export function blankRequest(): IncomingMessage {
-  const req = Object.assign(new IncomingMessage(new Socket()), { method: 'GET', url: '/' });
+/** A `GET /` request with no body. It has no client address unless one is given. */
+export function blankRequest(remoteAddress?: string): IncomingMessage {
+  const socket = new Socket();
+  if (remoteAddress) Object.defineProperty(socket, 'remoteAddress', { value: remoteAddress });
+  const req = Object.assign(new IncomingMessage(socket), { method: 'GET', url: '/' });
   req.push(null);
   return req;
 }

@@ -16,7 +16,7 @@ const MAX_ERROR_DEPTH = 2;
 export function reportError(scope: Scope, thrown: unknown): void {
   const { ctx } = scope.record;
   if ((scope.cleanupCall?.errorDepth ?? 0) >= MAX_ERROR_DEPTH) {
-    ctx.app.onerror(toError(thrown));
+    printError(ctx, thrown);
     return;
   }
   const outside = deriveScope(scope, { transaction: undefined });
@@ -32,11 +32,17 @@ export async function emitAppError(ctx: Koa.Context, thrown: unknown): Promise<v
   const { app } = ctx;
   // Koa adds its default listener in `app.callback()`, which an app that only runs jobs never
   // calls.
-  if (app.listenerCount('error') > 0) app.emit('error', toError(thrown), ctx);
-  else app.onerror(toError(thrown));
+  if (app?.listenerCount?.('error') > 0) app.emit('error', toError(thrown), ctx);
+  else printError(ctx, thrown);
 }
 
-export function toError(thrown: unknown): Error {
+/** Logs an error as the app does. The mock that a test gives to `runInCtx` may have no app. */
+export function printError({ app }: Koa.Context, thrown: unknown): void {
+  if (app?.onerror) app.onerror(toError(thrown));
+  else console.error(toError(thrown));
+}
+
+function toError(thrown: unknown): Error {
   const isError = types.isNativeError(thrown) || thrown instanceof Error;
   return isError ? thrown : new Error(`non-error thrown: ${inspect(thrown)}`);
 }

@@ -21,8 +21,9 @@ type Wrappers = WeakMap<Listener, Map<object, Listener>>;
  * the transaction that it was added in. With `onlyEvent`, other events are left alone. Only the
  * first call for an emitter has an effect.
  */
-export function bindListeners(emitter: Emitter, onlyEvent?: string): void {
-  if (emitter[IS_PATCHED]) return;
+export function bindListeners(emitter: Emitter | undefined, onlyEvent?: string): void {
+  // A mock of a `ctx` may have no `req` or `res`.
+  if (!emitter || emitter[IS_PATCHED]) return;
   emitter[IS_PATCHED] = true;
   const wrappers: Wrappers = new WeakMap();
 

@@ -6,7 +6,7 @@ import { isLibraryError } from '../context/library-errors';
 import type { Scope } from '../context/scope';
 import { runInScope } from '../context/storage';
 import { disposeOfCreatedValues, scopeForCleanupCall } from '../lifetime/run-cleanup';
-import { toError } from '../lifetime/report-error';
+import { printError } from '../lifetime/report-error';
 import { CleanupCall } from '../record/cleanup-call';
 import { callListener, isAsync } from './call-listener';
 import type { CallListener } from './intercept-listeners';
@@ -15,8 +15,8 @@ export const callErrorListener: CallListener = (scope, listener, app, args) => {
   /** Emitting our error would call this listener again, so log both errors instead. */
   function logOrRethrow(error: unknown): void {
     if (!isLibraryError(error)) throw error;
-    scope.record.ctx.app.onerror(toError(args[0]));
-    scope.record.ctx.app.onerror(toError(error));
+    printError(scope.record.ctx, args[0]);
+    printError(scope.record.ctx, error);
   }
 
   return runAsCleanupCall(scope, 'error', () => {

@@ -81,6 +81,31 @@ describe('runInCtx()', () => {
     expect(await runInCtx({ app, req }, read)).to.eql(['203.0.113.7', 'upgrade']);
   });
 
+  it('answers as for a request from its peer', async () => {
+    const app = createApp({ proxy: true }, { trustProxy: '10.0.0.0/8' });
+    const headers = {
+      'X-Forwarded-For': '198.51.100.9, 203.0.113.7',
+      'X-Forwarded-Proto': 'https',
+    };
+    const read = (ctx) => [ctx.request.peer, ctx.ip, ctx.ips, ctx.protocol];
+    const settings = { proxy: true };
+    const options = { trustProxy: '10.0.0.0/8' };
+    const { req } = await during((ctx) => ctx, { peer: '192.0.2.1' });
+
+    expect(await runInCtx({ app, peer: '10.0.0.1', headers }, read)).to.eql([
+      '10.0.0.1',
+      '203.0.113.7',
+      ['203.0.113.7'],
+      'https',
+    ]);
+    for (const peer of ['10.0.0.1', '::ffff:10.0.0.1', '2001:DB8::1']) {
+      const real = await during(read, { settings, options, headers, peer });
+      expect(await runInCtx({ app, peer, headers }, read)).to.eql(real);
+      expect(await runInCtx({ app, peer, headers, req }, read)).to.eql(real);
+    }
+    expect(await runInCtx({ app, req }, (ctx) => ctx.ip)).to.equal('192.0.2.1');
+  });
+
   it('keeps the address of a request whose socket closes during a job, or before the next', async () => {
     const server = await listen(http.createServer());
     connect(server, 'GET / HTTP/1.1\r\nHost: a\r\nConnection: Upgrade\r\nUpgrade: b\r\n\r\n');
@@ -134,6 +159,11 @@ describe('runInCtx()', () => {
       [{ app: {} }, 'Pass a Koa app'],
       [{ state: 'ann' }, "state cannot be 'ann'"],
       [{ requestId: 1 }, 'requestId cannot be 1'],
+      [{ ctx: null }, 'ctx cannot be null'],
+      ...['', 'localhost', '10.0.0.1:80', '10.0.0.0/8', 1, ['10.0.0.1']].map((peer) => [
+        { peer },
+        'Pass an IP address',
+      ]),
     ]) {
       expect((await rejection(runInCtx(init, () => {}))).message).to.include(message);
     }

@@ -1,0 +1,74 @@
+// `runInCtx({ ctx }, fn)` makes a `ctx` that already exists the current one.
+import { ServerResponse } from 'node:http';
+import { Http2ServerResponse } from 'node:http2';
+import type { Context } from 'koa';
+import { findRecord } from './context/find-record';
+import { captureArrivalContext, runInRequest } from './context/other-libraries';
+import { STATE_RECORD } from './context/state';
+import { enterRequest, isCurrentRequest } from './context/storage';
+import { isApp } from './errors';
+import { MiddlewarePromise } from './exchange/middleware-promise';
+import { patchBodySetter, startExchange } from './exchange/patch-http';
+import { isStream } from './exchange/streamed-bodies';
+import { isFinishedJob, runJob } from './lifetime/job';
+import { guardAppListeners } from './listeners/app-listeners';
+import { RECORD_KEY, RequestRecord } from './record/request-record';
+import { peerOf } from './request/peer';
+
+export function runInGivenCtx<T>(ctx: Context, fn: (ctx: Context) => T): Promise<unknown> {
+  // A `ctx` that inherits from another `ctx`, or is a copy of it, finds that one's record too.
+  const record = findRecord(ctx);
+  if (record?.ctx === ctx && !isFinishedJob(record)) return join(record, fn);
+
+  if (isApp(ctx.app)) guardAppListeners(ctx.app);
+  hideOurKeys(ctx);
+  return hasLiveResponse(ctx) ? runAsRequest(ctx, fn) : runJob(ctx, fn);
+}
+
+/** Runs `fn` in a request or job that has already begun, and keeps that from ending meanwhile. */
+function join<T>(record: RequestRecord, fn: (ctx: Context) => T): Promise<unknown> {
+  const { ctx, tracker } = record;
+  const releaseHold = tracker.hold();
+  const result = runInRequest(record, async () => await fn(ctx));
+  const settled = result.then(releaseHold, releaseHold);
+  // Inside the request, `fn` is usually its middleware. `drain()` has its own rule for that, since
+  // middleware that ends the response itself may never settle.
+  if (!isCurrentRequest(record)) tracker.track(settled);
+  return result;
+}
+
+/** Runs `fn` as the middleware of a request whose app has not been extended. */
+function runAsRequest<T>(ctx: Context, fn: (ctx: Context) => T): Promise<unknown> {
+  const record = new RequestRecord(ctx);
+  // Store the socket's address now. It can no longer be read once the client has disconnected.
+  peerOf(ctx.req);
+  const exchange = startExchange(record, undefined);
+  if (isStream(ctx.body)) exchange.addBody(ctx.body);
+  if (ctx.response) patchBodySetter(ctx.response);
+
+  return enterRequest(record, () => {
+    captureArrivalContext(record);
+    const run = async (): Promise<unknown> => await fn(ctx);
+    return new MiddlewarePromise(exchange, run()).then();
+  });
+}
+
+/**
+ * Whether a real server is waiting for this response. A mock has no server, and a response that was
+ * made by hand, as for a WebSocket, has no listener for `finish`.
+ */
+function hasLiveResponse({ req, res }: Context): boolean {
+  if (res instanceof Http2ServerResponse) return !res.writableEnded;
+  if (!(res instanceof ServerResponse) || res.writableEnded) return false;
+  // A pipelined response has no socket yet, and a destroyed request has none left.
+  const socket = (res.socket ?? req?.socket) as { server?: object } | null | undefined;
+  return Boolean(socket?.server) && res.listenerCount('finish') > 0;
+}
+
+/** A test may compare its mock with an expected object, and Jest compares enumerable symbols. */
+function hideOurKeys(ctx: Context): void {
+  for (const key of [RECORD_KEY, STATE_RECORD]) {
+    const value: unknown = ctx[key];
+    Reflect.defineProperty(ctx, key, { value, writable: true, enumerable: false });
+  }
+}
