@@ -49,7 +49,6 @@ async function begin(root: Knex, work: Work<Knex>, options?: object): Promise<vo
       client.driverName === 'pg' ? new PgConnection(raw) : new MysqlConnection(raw);
     level.connection = connection;
     try {
-      if (connection.prepareSession) await connection.prepareSession();
       await runLevel(level, raw, work, (run, config) =>
         root.transaction(run, { ...options, ...config }),
       );
@@ -90,9 +89,7 @@ function runLevel(level: KnexLevel, raw: Connection, work: Work<Knex>, transact:
     level.runChild = runChild;
     tx.context.transaction = transaction;
     reportStreamErrors(tx.client);
-    const run = (): Promise<void> => level.run(workAndCheck, tx);
-    if (connection.aroundWork && !level.parent) return connection.aroundWork(run);
-    return run();
+    return level.run(workAndCheck, tx);
   }
 
   // Without `doNotRejectOnRollback: false`, Knex reports some rollbacks as a success.

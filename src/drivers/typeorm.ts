@@ -80,6 +80,8 @@ async function begin(root: Manager, work: Work<Manager>, options?: { isolationLe
       manager.transaction = nested;
       await transaction(options?.isolationLevel, () => level.run(work, manager));
     } finally {
+      // A subscriber may have queued statements after the commit, without awaiting them.
+      await level.connection.finishPending();
       level.connection.close();
       await runner.release();
     }

@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import net from 'node:net';
 import { expect } from 'chai';
 import { fail, itKeepsTheContract, job } from '../support/contract.mjs';
 import { afterTest, beforeAll, gate, rejection, replace, until } from '../support/http.mjs';
@@ -9,9 +10,13 @@ import { itJoinsAsDocumented } from '../support/joining.mjs';
 
 const POOL_SIZE = 2;
 const CLEAN_SESSION = { autocommit: 1, inTransaction: 0, level: 'REPEATABLE-READ' };
+const ENDLESS = 'select a.id from locks a, locks b, locks c, locks d, locks e, locks f';
 
-describe('the block for MySQL, on MariaDB,', () => {
-  let admin, folder, database, knex, orm;
+/** The edits that add options of mysql2 to the set-up. */
+const withOptions = (options) => [['connection: url', `connection: { uri: url, ${options} }`]];
+
+describe('the block for MySQL', () => {
+  let admin, levelVariable, folder, database, knex, orm;
 
   beforeAll(async () => {
     const url = await useOwnMariaDb();
@@ -19,7 +24,17 @@ describe('the block for MySQL, on MariaDB,', () => {
     afterTest(() => admin.end());
     await admin.query('create table items (n int primary key)');
     await admin.query('create table locks (id int primary key, count int)');
-    await admin.query('insert into locks select seq, 0 from seq_1_to_100');
+    const locks = Array.from({ length: 100 }, (_, index) => [index + 1, 0]);
+    await admin.query('insert into locks values ?', [locks]);
+    await admin.query('create procedure restart() begin rollback; start transaction; end');
+    await admin.query('create procedure add_item(n int) insert into items values (n)');
+    await admin.query(`create procedure ignore_deadlock() begin
+      declare continue handler for sqlexception begin end;
+      update locks set count = count + 1 where id = 2;
+      insert into items values (7);
+    end`);
+    const [variables] = await admin.query("show variables like 't%\\_isolation'");
+    levelVariable = variables[0].Variable_name;
     ({ folder, database, knex, orm } = await loadBlock(MYSQL_BLOCK));
     orm.limit(POOL_SIZE);
   });
@@ -43,22 +58,46 @@ describe('the block for MySQL, on MariaDB,', () => {
     return rows.map(({ n }) => n);
   }
 
-  /** Sends a statement on every connection of the pool, and gives the first row from each. */
-  async function onEachConnection(text) {
+  /** Calls `use` for every connection of the pool, with a function that sends a statement on it. */
+  async function onEachConnection(use) {
     const acquire = () => knex.client.acquireConnection();
     const connections = await Promise.all(Array.from({ length: POOL_SIZE }, acquire));
-    const firstRows = [];
+    const results = [];
     for (const connection of connections) {
-      const [rows] = await knex.raw(text).connection(connection);
-      firstRows.push(rows[0]);
+      results.push(await use(async (text) => (await knex.raw(text).connection(connection))[0]));
       await knex.client.releaseConnection(connection);
     }
-    return firstRows;
+    return results;
   }
 
   const pooledSessions = () =>
-    onEachConnection(`select @@autocommit as autocommit, @@in_transaction as inTransaction,
-      @@tx_isolation as level`);
+    onEachConnection(async (send) => {
+      const { serverStatus } = await send('do 0');
+      const [row] = await send(`select @@autocommit as autocommit, @@${levelVariable} as level`);
+      return { ...row, inTransaction: serverStatus & 1 };
+    });
+
+  /** Gives the statements that the server receives from the pool during `action`. */
+  async function statementsOf(action) {
+    await admin.query("set global log_output = 'table'");
+    await admin.query('truncate mysql.general_log');
+    await admin.query('set global general_log = on');
+    await action();
+    await admin.query('set global general_log = off');
+    const [rows] = await admin.query(
+      'select argument from mysql.general_log where thread_id <> connection_id()',
+    );
+    return rows.map(({ argument }) => String(argument));
+  }
+
+  /** Makes the helpers above use another set-up, until the test is over. */
+  async function useBlock(edits) {
+    const before = database;
+    ({ database } = await loadBlock(MYSQL_BLOCK, edits));
+    afterTest(() => {
+      database = before;
+    });
+  }
 
   async function dropConnections() {
     const others =
@@ -111,13 +150,113 @@ describe('the block for MySQL, on MariaDB,', () => {
     expect(error.errno).to.equal(1792); // ER_CANT_EXECUTE_IN_READ_ONLY_TRANSACTION
   });
 
+  it('sends nothing but the statements of a plain transaction', async () => {
+    const plain = [
+      'insert into items values (1), (2)',
+      ' UPDATE items set n = 3 where n = 2;\n',
+      'replace into items values (4)',
+      '/* comment */ delete from items where n = 4',
+      '-- comment\n(select 1) union (select 2)',
+      'with one as (select 1) select * from one',
+      'savepoint mine',
+      'rollback to savepoint mine',
+      'release savepoint mine',
+      'show warnings',
+    ];
+    async function work() {
+      for (const text of plain) await execute(text);
+      await database.get().raw('select n from items').stream().toArray();
+    }
+    await pooledSessions();
+    const sent = await statementsOf(() => inTransaction(work));
+    const trim = (text) => text.replace(/;\s*$/, '').trim();
+    expect(sent.map(trim)).to.eql(['BEGIN', ...plain.map(trim), 'select n from items', 'COMMIT']);
+    expect(await stored()).to.eql([1, 3]);
+  });
+
+  it('commits and rolls back other statements, also in a savepoint and as a stream', async () => {
+    await inTransaction(async () => {
+      await execute('call add_item(1)');
+      expect((await rejection(execute('call add_item(1)'))).code).to.equal('ER_DUP_ENTRY');
+      await rejection(database.savepoint(() => execute('call add_item(2)').then(fail)));
+      await database.savepoint(() => execute('call add_item(3)'));
+      await database.get().raw('call add_item(4)').stream().toArray();
+    });
+    await rejection(inTransaction(() => execute('call add_item(5)').then(fail)));
+    expect(await stored()).to.eql([1, 3, 4]);
+  });
+
   it('leaves autocommit off on a connection that came that way', async () => {
-    await onEachConnection('set autocommit = 0');
-    await inTransaction(() => add(1));
+    await onEachConnection((send) => send('set autocommit = 0'));
+    await inTransaction(() => execute('call add_item(1)'));
     const sessions = await pooledSessions();
-    await onEachConnection('set autocommit = 1');
+    await onEachConnection((send) => send('set autocommit = 1'));
     expect(sessions.map(({ autocommit }) => autocommit)).to.eql([0, 0]);
     expect(await stored()).to.eql([1]);
+  });
+
+  it("leaves autocommit off if that is the server's default", async () => {
+    await admin.query('set global autocommit = 0');
+    afterTest(() => admin.query('set global autocommit = 1'));
+    const other = await loadBlock(MYSQL_BLOCK);
+    other.orm.limit(1);
+    await job(() => other.database.run(() => other.orm.rows(other.db, 'call add_item(1)')));
+    const rows = await other.orm.rows(other.db, 'select @@autocommit as autocommit');
+    await admin.query('set global autocommit = 1');
+    expect([rows, await stored()]).to.eql([[{ autocommit: 0 }], [1]]);
+  });
+
+  for (const text of ['START TRANSACTION', 'begin', '/* comment */ begin work;', 'commit']) {
+    it(`refuses "${text}", also as a stream`, async () => {
+      for (const send of [execute, () => database.get().raw(text).stream().toArray()]) {
+        const error = await failureOf(() => send(text));
+        expect(error).to.be.instanceOf(TypeError);
+        expect(error.message).to.match(/Do not .* inside run\(\)/);
+      }
+    });
+  }
+
+  it('keeps nothing after a procedure that rolls back and begins again', async () => {
+    for (const send of [execute, (text) => database.get().raw(text).stream().toArray()]) {
+      const error = await failureOf(() => send('call restart()').then(() => rejection(add(2))));
+      expect(error.message).to.include('ended the transaction early');
+    }
+  });
+
+  it('keeps nothing after a rollback that hides behind a plain statement or in a comment', async () => {
+    await useBlock(withOptions('multipleStatements: true'));
+    for (const text of [
+      'select 1; rollback; insert into items values (2)',
+      'select 1; rollback; begin',
+      '/*! rollback */ -- select',
+      '--\nrollback -- to\n',
+    ]) {
+      expect((await failureOf(() => execute(text))).message).to.include('early');
+    }
+  });
+
+  it('says that it does not know the result of a commit whose answer is lost', async () => {
+    const { hostname, port } = new URL(process.env.MYSQL_URL);
+    const proxy = net.createServer((client) => {
+      const server = net.connect(port, hostname).on('error', () => {});
+      let isCommitting = false;
+      client.on('error', () => {}).on('close', () => server.destroy());
+      client.on('data', (chunk) => {
+        isCommitting = chunk.includes('COMMIT');
+        server.write(chunk);
+      });
+      server.on('data', (chunk) => (isCommitting ? client.destroy() : client.write(chunk)));
+    });
+    await once(proxy.listen(0, hostname), 'listening');
+    afterTest(() => void proxy.close());
+    await useBlock([
+      ['connection: url', `connection: url.replace('${port}', '${proxy.address().port}')`],
+    ]);
+
+    const mails = [];
+    const work = () => add(1).then(() => database.afterCommit(() => mails.push('sent')));
+    const error = await rejection(inTransaction(work));
+    expect([error.code, await stored(), mails]).to.eql(['ERR_TRANSACTION_IN_DOUBT', [1], []]);
   });
 
   it('commits the rest after a duplicate key that the work catches', async () => {
@@ -158,7 +297,7 @@ describe('the block for MySQL, on MariaDB,', () => {
 
   it('rolls back without reading the rest of an endless stream', async () => {
     const work = async () => {
-      await once(database.get().raw('select seq from seq_1_to_100000000000').stream(), 'readable');
+      await once(database.get().raw(ENDLESS).stream(), 'readable');
       throw boom;
     };
     expect(await failureOf(work)).to.equal(boom);
@@ -232,6 +371,38 @@ describe('the block for MySQL, on MariaDB,', () => {
       expect(error.message).to.include('A deadlock');
     });
 
+    for (const options of ['nestTables: true', 'typeCast: () => null', 'rowsAsArray: true']) {
+      it(`keeps nothing that follows it, with ${options}`, async () => {
+        await useBlock(withOptions(options));
+        await failureOf(() => rejection(loseDeadlock()).then(() => add(2)));
+        await failureOf(() => prepareDeadlock().then(() => execute('call ignore_deadlock()')));
+      });
+    }
+
+    it('keeps the connection, and gives the deadlock as the cause, if the work only catches it', async () => {
+      const connectionIds = async () =>
+        (await onEachConnection((send) => send('select connection_id() as id'))).flat();
+      const before = await connectionIds();
+      const error = await failureOf(() => rejection(loseDeadlock()));
+      expect(error.cause.code).to.equal('ER_LOCK_DEADLOCK');
+      expect(await connectionIds()).to.have.deep.members(before);
+    });
+
+    it('keeps nothing that is queued behind a stream that loses it', async () => {
+      let results;
+      await failureOf(async () => {
+        await prepareDeadlock();
+        const db = database.get();
+        const streams = [db('locks').where({ id: 2 }).forUpdate(), db('items').insert({ n: 2 })];
+        results = await Promise.allSettled([
+          ...streams.map((query) => query.stream().toArray()),
+          add(3),
+        ]);
+      });
+      const codes = results.map(({ reason }) => (reason.cause ?? reason).code);
+      expect(codes).to.eql(Array(3).fill('ER_LOCK_DEADLOCK'));
+    });
+
     it('keeps nothing if it is in a savepoint whose error is caught', async () => {
       let caught;
       const error = await failureOf(async () => {
@@ -261,7 +432,10 @@ describe('the block for MySQL, on MariaDB,', () => {
         });
         const [deadlock, ...siblings] = await Promise.allSettled(statements);
         expect(deadlock.reason.code).to.equal('ER_LOCK_DEADLOCK');
-        expect(siblings.map(({ status }) => status)).to.eql(['fulfilled', 'fulfilled']);
+        expect(siblings.map(({ reason }) => reason.cause)).to.eql([
+          deadlock.reason,
+          deadlock.reason,
+        ]);
         expect(await stored()).to.eql([]);
       });
     }
@@ -287,8 +461,8 @@ describe('the block for MySQL, on MariaDB,', () => {
       expect(await stored()).to.eql(committed.flatMap((id) => [2 * id, 2 * id + 1]));
     });
 
-    it('lets no statement in between the release of the marker and the commit', async () => {
-      const releasing = gate();
+    it('lets no statement in once the commit is under way', async () => {
+      const committing = gate();
       let straggler;
       await inTransaction(async () => {
         const tx = database.get();
@@ -296,13 +470,13 @@ describe('the block for MySQL, on MariaDB,', () => {
         await prepareDeadlock();
         const connection = Object.getPrototypeOf(await tx.client.acquireConnection());
         const query = replace(connection, 'query', function (statement, ...rest) {
-          if (statement.sql?.startsWith('release')) releasing.open();
+          if (statement.sql?.startsWith('COMMIT')) committing.open();
           return query.call(this, statement, ...rest);
         });
-        straggler = rejection(releasing.then(() => lock(tx, 2)));
+        straggler = rejection(committing.then(() => lock(tx, 2)));
       });
       expect(await stored()).to.eql([1]);
-      expect((await straggler).code).to.equal('ERR_TRANSACTION_ENDED');
+      expect((await straggler).message).to.match(/already (ended|complete)/);
     });
   });
 });

@@ -7,7 +7,9 @@ import { earlyCommitError, lostCommitError, rollbackError, type RollbackReason }
 const COMMIT = /^\s*(commit|end)\b/i;
 const ROLLBACK = /^\s*(rollback|abort)\b(?!.*\bto\b)/is;
 
-type Send = () => Promise<unknown>;
+export type Send = () => Promise<unknown>;
+/** The transaction or savepoint whose handle a statement comes from. */
+export type Level = { checkCaller: () => boolean };
 /** Stops a cursor or stream, and gives its reader this error. */
 type CloseStream = (error: Error) => void;
 
@@ -26,6 +28,8 @@ export abstract class GuardedConnection {
   createFailure: (() => Error) | undefined;
   /** Whether the server has answered a commit or a rollback, and has no transaction open. */
   private isKnownIdle = false;
+  /** The end of the queue of statements. It is `undefined` while the connection is free. */
+  private lastStatement: Promise<unknown> | undefined;
   private readonly pending = new Set<Promise<unknown>>();
   private readonly streams = new Set<CloseStream>();
 
@@ -41,22 +45,27 @@ export abstract class GuardedConnection {
   /** `undefined` if the driver cannot tell. */
   protected abstract isInTransaction(): boolean | undefined;
 
-  /** Prepares the session, before the transaction begins. */
-  prepareSession?(): Promise<void>;
-  /** Calls `run`, which runs the whole work of the transaction. */
-  aroundWork?(run: () => Promise<void>): Promise<void>;
   /** Undoes what the guard has changed in the session. Call this after `close`. */
   restoreSession?(): Promise<void>;
 
-  /** Calls `send`, which sends `sql`, if that is safe. `level` is that of the handle, if any. */
-  execute(sql: string, send: Send, level?: { checkCaller: () => boolean }): Promise<unknown> {
+  /** Calls `send`, which sends `sql`, when the connection is free and if that is still safe. */
+  execute(sql: string, send: Send, level?: Level): Promise<unknown> {
     try {
       const isFromDriver = level?.checkCaller();
       // TypeORM's subscribers may query after the commit, before the connection is released.
-      if (this.phase === 'ended' && isFromDriver && !this.isDestroyed) return this.watch(send());
+      if (this.phase === 'ended' && isFromDriver && !this.isDestroyed) {
+        return this.enqueue(() => {
+          if (this.phase === 'closed') throw endedError();
+          return send();
+        });
+      }
       if (ROLLBACK.test(sql)) return this.rollBack(send);
       this.expectOpen();
-      return COMMIT.test(sql) ? this.commit(send) : this.watch(send());
+      if (COMMIT.test(sql)) return this.commit(send);
+      return this.enqueue(() => {
+        this.expectOpen();
+        return this.supervise ? this.supervise(sql, send) : send();
+      });
     } catch (error) {
       return Promise.reject(error as Error);
     }
@@ -116,7 +125,8 @@ export abstract class GuardedConnection {
       this.streams.delete(close);
       close(endedError());
     }
-    return this.pending.size > 0 ? Promise.allSettled(this.pending) : undefined;
+    if (!this.lastStatement && this.pending.size === 0) return undefined;
+    return Promise.allSettled([this.lastStatement, ...this.pending]);
   }
 
   /** Like `finishPending`, before the rollback of the whole transaction. */
@@ -135,41 +145,89 @@ export abstract class GuardedConnection {
   /** Throws if the server answered the commit with a rollback. */
   protected checkCommit?(result: unknown): void;
 
+  /** Calls `send` for a statement inside the transaction. The queue waits for the result. */
+  protected supervise?(sql: string, send: Send): Promise<unknown>;
+
   protected noteError(error: unknown): void {
     if (!this.isServerError(error)) this.destroy('connection', error);
   }
 
-  /** Like `track`. If the caller ignores a rejection of the result, it stays an unhandled one. */
-  private watch(statement: Promise<unknown>): Promise<unknown> {
-    this.pending.add(statement);
+  /**
+   * Like `execute`, for a cursor or a stream. The result of `send` has to settle when the connection
+   * is free again. If the stream is never sent, `refuse` gets the error for its reader.
+   */
+  protected executeStream(sql: string, send: Send, refuse: CloseStream, level?: Level): void {
+    let isClosed = false;
+    let isSent = false;
+    const removeStream = this.addStream(() => {
+      isClosed = true;
+    });
+    function sendUnlessClosed(): Promise<unknown> {
+      removeStream();
+      isSent = !isClosed;
+      return isSent ? send() : Promise.resolve();
+    }
+    function finish(error?: Error): void {
+      removeStream();
+      if (!isSent) refuse(error ?? endedError());
+    }
+    this.execute(sql, sendUnlessClosed, level).then(() => finish(), finish);
+  }
+
+  /**
+   * Calls `send` when every earlier statement has settled. It throws to refuse its statement. A
+   * driver's own queue would start a statement's timeout early, and send it even after a failure.
+   */
+  protected enqueue(send: Send): Promise<unknown> {
+    let isSent = false;
+    function start(): Promise<unknown> {
+      const result = send();
+      isSent = true;
+      return result;
+    }
+    const statement = this.lastStatement?.then(start, start) ?? start();
+    this.lastStatement = statement;
+    // These callbacks run before the next statement starts. If the caller ignores a rejection of
+    // the result, it stays an unhandled one.
     return statement.then(
       (result) => {
-        this.pending.delete(statement);
+        if (this.lastStatement === statement) this.lastStatement = undefined;
         return result;
       },
       (error) => {
-        this.pending.delete(statement);
-        this.noteError(error);
+        if (this.lastStatement === statement) this.lastStatement = undefined;
+        if (isSent) this.noteError(error);
         throw error;
       },
     );
+  }
+
+  protected async sendRollback(send: Send = () => this.send('rollback')): Promise<unknown> {
+    try {
+      const result = await send();
+      // `rollback and chain` begins another transaction.
+      this.isKnownIdle = !this.isInTransaction();
+      return result;
+    } catch (error) {
+      this.destroy('connection', error);
+      return this.emptyResult;
+    }
   }
 
   private async commit(send: Send): Promise<unknown> {
     // A commit by the user's callback would keep its writes, even if `run` then rejects.
     if (this.phase !== 'finishing') throw earlyCommitError();
     // A statement that is still running may fail, or time out, and forbid the commit.
-    while (this.pending.size > 0) await this.finishPending();
+    while (this.lastStatement || this.pending.size > 0) await this.finishPending();
     this.expectOpen();
     this.phase = 'ended';
 
     let result;
     try {
-      result = await send();
+      result = await this.enqueue(send);
     } catch (error) {
-      this.noteError(error);
       // A server that is shutting down sends an error too, perhaps after it has committed.
-      if (!this.isDestroyed) await this.sendRollback(() => this.send('rollback'));
+      if (!this.isDestroyed) await this.sendRollback();
       if (!this.isDestroyed) throw error;
       this.createFailure = () => lostCommitError(error);
       throw this.createFailure();
@@ -187,18 +245,6 @@ export abstract class GuardedConnection {
     // Do not wait here. This rollback may itself be part of an operation that `track` was given.
     void this.finishPendingBeforeRollback();
     if (this.isDestroyed) return this.emptyResult;
-    return await this.sendRollback(send);
-  }
-
-  private async sendRollback(send: Send): Promise<unknown> {
-    try {
-      const result = await send();
-      // `rollback and chain` begins another transaction.
-      this.isKnownIdle = !this.isInTransaction();
-      return result;
-    } catch (error) {
-      this.destroy('connection', error);
-      return this.emptyResult;
-    }
+    return await this.sendRollback(() => this.enqueue(send));
   }
 }

@@ -1,26 +1,46 @@
 // The guards on a connection of the `mysql2` package.
 import type { EventEmitter } from 'node:events';
 import type { Duplex } from 'node:stream';
-import { GuardedConnection } from './connection';
-import type { NestingLevel } from './nesting-level';
+import { GuardedConnection, type Level, type Send } from './connection';
 import { override } from './override';
 
 type Callback = (error: Error | null, ...results: unknown[]) => void;
 type Statement = { sql: string };
+type CreateQuery = (
+  sql: Statement,
+  values: unknown,
+  callback: undefined,
+  config: object,
+) => EventEmitter;
 
 export interface MysqlClient extends EventEmitter {
-  query: (statement: Statement, values?: unknown, callback?: Callback) => EventEmitter;
+  query: (statement: Statement | EventEmitter, values?: unknown, callback?: Callback) => unknown;
   resume: () => void;
   destroy: () => void;
   stream: Duplex;
+  config: object;
 }
+
+// Two of the status flags that the server sends when a statement without rows has succeeded.
+const SERVER_STATUS_IN_TRANS = 1;
+const SERVER_STATUS_AUTOCOMMIT = 2;
+
+/** What may stand before a statement's first word. The server executes `/*!` and `/*M!` comments. */
+const PREFIX = /^(?:[\s(]+|\/\*(?!M?!)[^*]*\*\/|(?:#|--(?=\s))[^\n]*)*/;
+const BEGIN = /^(start\s+transaction\b|begin(\s+work)?\s*(;|$))/i;
+/** These can end the transaction only by failing. A trigger or a function is not allowed to commit. */
+const PLAIN =
+  /^(select|insert|update|delete|replace|with|show|savepoint|release|rollback\s+(work\s+)?to)\b/i;
+const SECOND_STATEMENT = /;\s*\S/;
 
 export class MysqlConnection extends GuardedConnection {
   protected readonly emptyResult = [{}];
-  private openStreams = 0;
-  private wasAutocommitOn = false;
-  /** mysql2 never answers the statements that are under way when its connection is destroyed. */
-  private readonly rejections = new Set<(error: Error) => void>();
+  /** The last status flags that the server has sent. */
+  private status = 0;
+  private mustRestoreAutocommit = false;
+  private isStreaming = false;
+  /** mysql2 never answers the statement that is under way when its connection is destroyed. */
+  private rejectStatement: ((error: Error) => void) | undefined;
   private readonly onError = this.destroy.bind(this, 'connection');
 
   constructor(private readonly client: MysqlClient) {
@@ -29,12 +49,9 @@ export class MysqlConnection extends GuardedConnection {
   }
 
   /** The connection as Knex gets it. Knex passes no callback if it wants a stream. */
-  clientFor(level: NestingLevel): MysqlClient {
+  clientFor(level: Level): MysqlClient {
     const query = (statement: Statement, values: unknown, callback?: Callback): unknown => {
-      if (!callback) {
-        level.checkCaller();
-        return this.stream(statement, values);
-      }
+      if (!callback) return this.stream(statement, values, level);
       this.execute(statement.sql, () => this.send(statement, values), level).then(
         (results) => callback(null, ...(results as unknown[])),
         callback,
@@ -46,41 +63,19 @@ export class MysqlConnection extends GuardedConnection {
 
   send(statement: string | Statement, values?: unknown): Promise<unknown[]> {
     return new Promise((resolve, reject) => {
-      this.rejections.add(reject);
+      this.rejectStatement = reject;
       const options = typeof statement === 'string' ? { sql: statement } : statement;
       this.client.query(options, values, (error, ...results) => {
-        this.rejections.delete(reject);
-        if (error) reject(error);
-        else resolve(results);
+        if (error) return reject(error);
+        this.status = (results[0] as { serverStatus?: number }).serverStatus ?? this.status;
+        resolve(results);
       });
     });
   }
 
-  /**
-   * A deadlock makes the server roll back the whole transaction. With autocommit on, it would then
-   * commit each later statement by itself.
-   */
-  override async prepareSession(): Promise<void> {
-    const [rows] = await this.send({ sql: 'select @@autocommit', rowsAsArray: true } as Statement);
-    this.wasAutocommitOn = Number((rows as unknown[][])[0]![0]) === 1;
-    if (this.wasAutocommitOn) await this.send('set autocommit = 0');
-  }
-
-  /** A deadlock and an implicit commit both remove every savepoint, which is how we notice them. */
-  override async aroundWork(run: () => Promise<void>): Promise<void> {
-    await this.sendChecked('savepoint koa_ambient');
-    await run();
-    try {
-      await this.sendChecked('release savepoint koa_ambient');
-    } catch (cause) {
-      if ((cause as { code?: string }).code !== 'ER_SP_DOES_NOT_EXIST') throw cause;
-      throw new Error('A deadlock or an implicit commit ended the transaction early', { cause });
-    }
-  }
-
   /** Call this after `close`, because turning autocommit on would commit an open transaction. */
   override async restoreSession(): Promise<void> {
-    if (this.wasAutocommitOn && !this.isDestroyed) {
+    if (this.mustRestoreAutocommit && !this.isDestroyed) {
       await this.send('set autocommit = 1').catch(this.onError);
     }
     // A destroyed connection may still emit an error, which would crash the process.
@@ -89,10 +84,23 @@ export class MysqlConnection extends GuardedConnection {
 
   /** The only other way to stop a stream is to read all of its rows, however many there are. */
   override finishPendingBeforeRollback(): Promise<unknown> | undefined {
-    const mustDisconnect = this.openStreams > 0;
     const pending = this.finishPending();
-    if (mustDisconnect) this.destroy('stream');
+    if (this.isStreaming) this.destroy('stream');
     return pending;
+  }
+
+  /** After a deadlock or an implicit commit, the server would commit each later statement. */
+  protected override supervise(sql: string, send: Send): Promise<unknown> {
+    if (this.phase === 'starting') return send();
+    const text = sql.replace(PREFIX, '');
+    if (BEGIN.test(text)) {
+      throw new TypeError(
+        'Do not start a transaction inside run(), because MySQL would commit the open one. ' +
+          'Use savepoint().',
+      );
+    }
+    const isPlain = PLAIN.test(text) && !SECOND_STATEMENT.test(text);
+    return isPlain ? this.sendPlain(send) : this.sendInMarker(send);
   }
 
   protected isServerError(error: unknown): boolean {
@@ -103,47 +111,92 @@ export class MysqlConnection extends GuardedConnection {
   protected disconnect(): void {
     this.client.destroy();
     this.client.stream.destroy();
-    for (const reject of this.rejections) reject(this.createFailure!());
+    this.rejectStatement?.(this.createFailure!());
   }
 
-  protected isInTransaction(): undefined {
-    return undefined;
+  /** It never returns `false`, because `supervise` reports an early end, together with its cause. */
+  protected isInTransaction(): true | undefined {
+    return this.status & SERVER_STATUS_IN_TRANS ? true : undefined;
   }
 
-  private stream(statement: Statement, values: unknown): EventEmitter {
-    this.expectOpen();
-    const command = this.client.query(statement, values);
+  /** An error has no flags, and its number does not tell how much the server has rolled back. */
+  private sendPlain(send: Send): Promise<unknown> {
+    return send().catch(async (error) => {
+      this.noteError(error);
+      if (!this.isDestroyed) await this.send('do 0').catch(this.onError);
+      if (!this.isInTransaction()) await this.noteEarlyEnd(error);
+      throw error;
+    });
+  }
+
+  /**
+   * A procedure may end the transaction and go on writing, so autocommit has to be off. It may also
+   * begin another transaction, which the flags do not show. But either removes every savepoint.
+   */
+  private async sendInMarker(send: Send): Promise<unknown> {
+    if (this.status & SERVER_STATUS_AUTOCOMMIT) {
+      this.mustRestoreAutocommit = true;
+      await this.send('set autocommit = 0');
+    }
+    await this.send('savepoint koa_ambient_marker');
+    let cause: unknown;
+    try {
+      return await send();
+    } catch (error) {
+      cause = error;
+      this.noteError(error);
+      throw error;
+    } finally {
+      await this.send('release savepoint koa_ambient_marker').catch((error: { code?: string }) =>
+        error.code === 'ER_SP_DOES_NOT_EXIST'
+          ? this.noteEarlyEnd(cause ?? error)
+          : this.onError(error),
+      );
+    }
+  }
+
+  /** Knex sends no rollback after a commit that we refuse, and the connection would be lost. */
+  private async noteEarlyEnd(cause: unknown): Promise<void> {
+    this.createFailure ??= () =>
+      new Error('A deadlock or an implicit commit ended the transaction early', { cause });
+    await this.sendRollback();
+  }
+
+  private stream(statement: Statement, values: unknown, level: Level): EventEmitter {
+    // mysql2's own pool also creates a query like this, to return it before it can be sent.
+    const { createQuery } = this.client.constructor as unknown as { createQuery: CreateQuery };
+    const query = createQuery(statement, values, undefined, this.client.config);
+    query.on('error', () => {}); // it may have no reader
+    const refuse = (error: Error): boolean => query.emit('error', error);
+    this.executeStream(statement.sql, () => this.sendStream(query), refuse, level);
+    return query;
+  }
+
+  private async sendStream(query: EventEmitter): Promise<void> {
     let closeError: Error | undefined;
-
     // mysql2 pauses the connection while the reader is behind, so the rows have to be thrown away.
     const close = (error: Error): void => {
       closeError = error;
-      command.removeAllListeners('result');
-      command.emit('error', error);
+      query.removeAllListeners('result');
+      query.emit('error', error);
       this.client.resume();
     };
     const removeStream = this.addStream(close);
-    command.on('error', (error) => {
-      if (error !== closeError) this.noteError(error);
-    });
-
-    this.openStreams++;
-    const finished = new Promise<void>((resolve) => {
-      const finish = (): void => {
-        if (!this.rejections.has(abort)) return;
-        this.rejections.delete(abort);
-        this.openStreams--;
-        removeStream();
-        resolve();
-      };
-      function abort(error: Error): void {
-        finish();
-        if (!closeError) close(error);
-      }
-      this.rejections.add(abort);
-      command.on('end', finish);
-    });
-    this.track(finished);
-    return command;
+    this.isStreaming = true;
+    try {
+      await new Promise((resolve, reject) => {
+        this.rejectStatement = reject;
+        query.on('end', resolve).on('error', (error: Error) => {
+          if (error !== closeError) reject(error);
+        });
+        this.client.query(query);
+      });
+    } catch (error) {
+      if (!closeError) close(error as Error);
+      throw error;
+    } finally {
+      this.isStreaming = false;
+      removeStream();
+    }
   }
 }

@@ -1,13 +1,13 @@
 // The guards on a connection of the `pg` package, which all six adapters use.
 import type { EventEmitter } from 'node:events';
 import type { Readable } from 'node:stream';
-import { GuardedConnection } from './connection';
+import { GuardedConnection, type Level } from './connection';
 import { rollbackError } from './errors';
-import type { NestingLevel } from './nesting-level';
 import { override } from './override';
 
 type Callback = (error: unknown, result?: unknown) => void;
-type Statement = string | { text?: string } | Submittable;
+type Config = { text?: string; name?: string; values?: unknown; callback?: Callback };
+type Statement = string | Config | Submittable;
 export type Query = (statement: Statement, values?: unknown, callback?: unknown) => unknown;
 
 export interface PgClient extends EventEmitter {
@@ -21,7 +21,7 @@ export interface PgClient extends EventEmitter {
 }
 
 /** What pg accepts in place of SQL: a cursor, a query stream, a COPY or a custom query. */
-interface Submittable extends Partial<Pick<Readable, 'on' | 'destroy'>> {
+interface Submittable extends Config, Partial<Pick<Readable, 'on' | 'destroy' | 'destroyed'>> {
   submit: (...args: unknown[]) => unknown;
   handleError: (error: unknown, ...args: unknown[]) => void;
   handleReadyForQuery: (...args: unknown[]) => void;
@@ -49,26 +49,21 @@ export class PgConnection extends GuardedConnection {
   }
 
   /** The client as an ORM gets it. Without a level, the adapter must call `checkCaller` itself. */
-  clientFor(level?: NestingLevel): PgClient {
+  clientFor(level?: Level): PgClient {
     return override(this.client, { query: this.queryFor(level) });
   }
 
   /** Takes the same arguments as pg's own `query`. */
-  queryFor(level?: NestingLevel): Query {
-    const execute = (statement: Statement, values: unknown): Promise<unknown> => {
-      const text =
-        typeof statement === 'string' ? statement : (statement as { text?: string }).text;
-      return this.execute(text ?? '', () => this.send(statement, values), level);
-    };
-
+  queryFor(level?: Level): Query {
     return (statement, values, callback) => {
-      if (isSubmittable(statement)) {
-        level?.checkCaller();
-        return this.submit(statement, values, callback);
-      }
-      const hasValues = typeof values !== 'function';
-      const done = (hasValues ? callback : values) as Callback | undefined;
-      const result = execute(statement, hasValues ? values : undefined);
+      if (typeof values === 'function') [values, callback] = [undefined, values];
+      if (isSubmittable(statement)) return this.submit(statement, callback as Callback, level);
+
+      const isText = typeof statement === 'string';
+      const copy = isText ? statement : copyConfig(statement);
+      const sql = isText ? statement : (statement.text ?? '');
+      const result = this.execute(sql, () => this.send(copy, values), level);
+      const done = (callback ?? (statement as Config).callback) as Callback | undefined;
       if (!done) return result;
       result.then((value) => done(null, value), done);
       return undefined;
@@ -110,7 +105,7 @@ export class PgConnection extends GuardedConnection {
     return typeof (error as { severity?: unknown } | undefined)?.severity === 'string';
   }
 
-  /** This rejects the queued statements, and a pg pool discards a client that has ended. */
+  /** This rejects the running statement, and a pg pool discards a client that has ended. */
   protected disconnect(): void {
     void this.client.end();
   }
@@ -129,56 +124,63 @@ export class PgConnection extends GuardedConnection {
     if (command === 'ROLLBACK' && this.phase !== 'ended') this.statementError = undefined;
   }
 
-  /** Sends a cursor or a stream. It occupies the connection until it is finished or closed. */
-  private submit(query: Submittable, ...args: [unknown, unknown]): unknown {
-    this.expectOpen();
+  private submit(query: Submittable, callback?: Callback, level?: Level): Submittable {
+    if (callback) query.callback ??= callback;
+    const refuse = (error: Error): void => {
+      query.on?.('error', () => {}); // it may have no reader
+      query.handleError(error, this.client.connection);
+    };
+    this.executeStream(
+      (query.cursor ?? query).text ?? '',
+      () => this.sendStream(query),
+      refuse,
+      level,
+    );
+    return query;
+  }
+
+  /** A cursor or a stream occupies the connection until it is finished or closed. */
+  private sendStream(query: Submittable): Promise<void> {
+    // Its reader has left while it was queued, so nothing would ever finish it.
+    if (query.destroyed) return Promise.resolve();
     const cursor = query.cursor ?? query;
-    const { submit, handleError, handleReadyForQuery } = query;
-    let isSent = false;
+    const { handleError, handleReadyForQuery } = query;
     let isFinished = false;
-    let closeError: Error | undefined;
-    let resolve: (value?: unknown) => void;
 
     const removeStream = this.addStream((error) => {
-      closeError = error;
       query.on?.('error', () => {}); // it may have no reader
-      if (!isSent) return;
       // A COPY has no way to be stopped but to close the connection.
       if (!cursor.close) this.destroy('stream');
       else if (query.destroy) query.destroy(error);
       else cursor.close(() => {});
     });
-    function finish(): void {
-      isFinished = true;
-      removeStream();
-      resolve();
-    }
 
-    // If `submit` returns an error, pg passes it to `handleError` and sends the next statement.
-    query.submit = (...rest) => {
-      isSent = !closeError;
-      return closeError ?? submit.apply(query, rest);
-    };
-    query.handleReadyForQuery = (...rest) => {
-      finish();
-      handleReadyForQuery.apply(query, rest);
-    };
-    query.handleError = (error, ...rest) => {
-      if (isFinished) return;
-      finish();
-      // After an error, pg-cursor's `close` waits for a message that may never come.
-      if (cursor.close) cursor.close = (callback) => Promise.resolve().then(callback);
-      handleError.call(query, error, ...rest);
-      if (error !== closeError) this.noteError(error);
-    };
-
-    this.track(
-      new Promise((done) => {
-        resolve = done;
-      }),
-    );
-    return this.rawQuery(query, ...args);
+    return new Promise((resolve, reject) => {
+      query.handleReadyForQuery = (...rest) => {
+        removeStream();
+        resolve();
+        // This calls `handleError` if a row could not be parsed.
+        handleReadyForQuery.apply(query, rest);
+        isFinished = true;
+      };
+      query.handleError = (error, ...rest) => {
+        if (isFinished) return;
+        isFinished = true;
+        removeStream();
+        reject(error);
+        // After an error, pg-cursor's `close` waits for a message that may never come.
+        if (cursor.close) cursor.close = (callback) => Promise.resolve().then(callback);
+        handleError.call(query, error, ...rest);
+      };
+      this.rawQuery(query);
+    });
   }
+}
+
+/** pg reads a config at once, so its caller may reuse it. SQL template tags define getters. */
+function copyConfig(config: Config): Config {
+  const { text, name, values } = config;
+  return { ...config, text, name, values, callback: undefined };
 }
 
 export function isSubmittable(statement: unknown): statement is Submittable {

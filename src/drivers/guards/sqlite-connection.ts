@@ -1,5 +1,5 @@
 // The guards on a connection of the `better-sqlite3` package.
-import { GuardedConnection } from './connection';
+import { GuardedConnection, type Send } from './connection';
 import { hasMethods } from './errors';
 
 export interface SqliteDatabase {
@@ -26,6 +26,11 @@ export class SqliteConnection extends GuardedConnection {
   async send(sql: string): Promise<void> {
     // SQLite refuses a rollback when it has already rolled back by itself.
     if (sql !== 'rollback' || this.sqlite.inTransaction) this.sqlite.exec(sql);
+  }
+
+  /** The driver is synchronous, so the connection is always free. */
+  protected override enqueue(send: Send): Promise<unknown> {
+    return send();
   }
 
   /** The driver is synchronous, so a statement that has failed is never still running. */
