@@ -10,6 +10,7 @@ import { printError } from '../lifetime/report-error';
 import { CleanupCall } from '../record/cleanup-call';
 import { callListener, isAsync } from './call-listener';
 import type { CallListener } from './intercept-listeners';
+import { reportRejection } from './listener-promises';
 
 export const callErrorListener: CallListener = (scope, listener, app, args) => {
   /** Emitting our error would call this listener again, so log both errors instead. */
@@ -36,7 +37,14 @@ export const callErrorListener: CallListener = (scope, listener, app, args) => {
 export const callCloseListener: CallListener = (scope, listener, req, args) => {
   return runAsCleanupCall(scope, 'close', (callScope) => {
     const result = callListener(callScope, listener, req, args);
-    return isAsync(listener) && types.isPromise(result) ? result : undefined;
+    if (!types.isPromise(result)) return undefined;
+    if (isAsync(listener)) return result;
+
+    // This may be a wrapper around an `async` function. `AsyncLocalStorage.bind` runs that function
+    // outside the clean-up call, so only a hold can keep its values.
+    const release = scope.record.tracker.hold();
+    reportRejection(scope.record, result);
+    return result.then(release, release);
   });
 };
 

@@ -10,6 +10,7 @@ type Waiting = Set<WeakRef<Promise<unknown>>>;
 
 /** One promise can come from many calls, or through several of our wrappers. */
 const seenPromises = new WeakSet<Promise<unknown>>();
+const caughtPromises = new WeakSet<Promise<unknown>>();
 const waitingByRecord = new WeakMap<RequestRecord, Waiting>();
 /** Forgets the promises that were collected, or a long upload would make the set grow forever. */
 const onCollection = new FinalizationRegistry<() => void>((removeFromSet) => removeFromSet());
@@ -18,7 +19,7 @@ export function watchAfterLibraryError(record: RequestRecord, promise: Promise<u
   if (seenPromises.has(promise)) return;
   seenPromises.add(promise);
   if (record.hasLibraryError) {
-    watch(record, promise);
+    reportRejection(record, promise);
     return;
   }
 
@@ -32,13 +33,19 @@ function startWaiting(record: RequestRecord): Waiting {
   const waiting: Waiting = new Set();
   waitingByRecord.set(record, waiting);
   record.onFirstLibraryError = () => {
-    for (const reference of waiting) watch(record, reference.deref());
+    for (const reference of waiting) reportRejection(record, reference.deref());
   };
   return waiting;
 }
 
-function watch(record: RequestRecord, promise: Promise<unknown> | undefined): void {
-  promise?.catch((error: unknown) => {
+/** Sends our error to the app's `error` event, and prints any other. It does so only once. */
+export function reportRejection(
+  record: RequestRecord,
+  promise: Promise<unknown> | undefined,
+): void {
+  if (!promise || caughtPromises.has(promise)) return;
+  caughtPromises.add(promise);
+  promise.catch((error: unknown) => {
     if (isLibraryError(error)) reportError(record, error);
     else console.error(error);
   });

@@ -1,9 +1,8 @@
 import { once } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
-import { drain, waitUntil } from 'koa-ambient';
+import { drain, onEnd, waitUntil } from 'koa-ambient';
 import { fail } from '../support/contract.mjs';
-import { collectCrashes, createApp, gate, until } from '../support/http.mjs';
+import { collectCrashes, createApp, gate, severalTurns, until } from '../support/http.mjs';
 import { countedValue, LISTENER_FORMS } from '../support/listeners.mjs';
 import { boom, protocols } from '../support/outcome.mjs';
 
@@ -38,8 +37,12 @@ describe('a listener on ctx.signal', () => {
     for (const [way, listen] of Object.entries(WAYS_TO_LISTEN)) {
       for (const form of ['an async function', 'a function that returns a promise']) {
         it(`reports our error after the end: ${way}, ${form}, ${protocol}`, async () => {
-          const listener = LISTENER_FORMS[form](logger.get);
-          const app = await disconnect((signal) => listen(signal, listener), open);
+          const ended = gate();
+          const listener = LISTENER_FORMS[form](logger.get, () => ended);
+          const app = await disconnect((signal) => {
+            onEnd(ended.open);
+            listen(signal, listener);
+          }, open);
           await until(() => app.errors.length + crashes.length > 0);
           expect([app.errors.map(({ code }) => code), crashes]).to.eql([['ERR_CTX_ENDED'], []]);
         });
@@ -60,7 +63,8 @@ describe('a listener on ctx.signal', () => {
   it('can keep the values open with waitUntil', async () => {
     const seen = [];
     const app = await disconnect((signal) => {
-      signal.onabort = () => waitUntil(sleep(20).then(() => seen.push(logger.get().disposals)));
+      signal.onabort = () =>
+        waitUntil(severalTurns().then(() => seen.push(logger.get().disposals)));
     });
     await drain({ app });
     expect([seen, app.errors]).to.eql([[0], []]);

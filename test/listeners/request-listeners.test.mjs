@@ -2,7 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { once } from 'node:events';
 import http from 'node:http';
 import { PassThrough } from 'node:stream';
-import { setImmediate as tick, setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as tick } from 'node:timers/promises';
 import { expect } from 'chai';
 import Koa from 'koa';
 import { drain, onEnd } from 'koa-ambient';
@@ -21,6 +21,7 @@ import {
   send,
   serve,
   serveHttp2,
+  severalTurns,
   until,
 } from '../support/http.mjs';
 import { countedValue, LISTENER_FORMS } from '../support/listeners.mjs';
@@ -63,12 +64,23 @@ describe('a listener on ctx.req or ctx.res', () => {
     logger.expectEachDisposedOnce();
   });
 
+  it('reports our error once from a wrapped close listener that was added in a transaction', async () => {
+    const { database } = standIn();
+    const listener = LISTENER_FORMS['a function that returns a promise'](database.get);
+    const app = createApp().use((ctx) => database.run(() => void ctx.req.on('close', listener)));
+    await send(await serve(app));
+    await until(() => app.errors.length + crashes.length > 0);
+    await drain({ app });
+    expect([app.errors.map(({ code }) => code), crashes]).to.eql([['ERR_TRANSACTION_ENDED'], []]);
+  });
+
   it('gets a value in a close event that is replayed after the end', async () => {
     const [arrived, used] = [gate(), gate()];
     const app = createApp().use(async (ctx) => {
       arrived.open();
       await once(ctx.res, 'close');
-      setTimeout(() => ctx.req.on('close', () => used.open(logger.get().disposals)).resume(), 20);
+      const readLate = () => ctx.req.on('close', () => used.open(logger.get().disposals)).resume();
+      onEnd(() => void setImmediate(readLate));
     });
     const client = await uploads['HTTP/1.1'](app);
     await arrived;
@@ -116,7 +128,7 @@ describe('a listener on ctx.req or ctx.res', () => {
       const app = createApp().use((ctx) => {
         ctx.req.on('close', async () => {
           closed.open();
-          await sleep(20);
+          await severalTurns();
           uses.push(logger.get().disposals);
         });
       });
@@ -126,6 +138,31 @@ describe('a listener on ctx.req or ctx.res', () => {
       expect([uses, app.errors]).to.eql([[0], []]);
       logger.expectEachDisposedOnce();
     });
+
+    for (const [wrapper, wrap] of Object.entries({
+      'Function.prototype.bind': (listener) => listener.bind(null),
+      'AsyncLocalStorage.bind': (listener) => AsyncLocalStorage.bind(listener),
+      'a tracing library': (listener) => () => new AsyncLocalStorage().run('span', listener),
+    })) {
+      it(`keeps the values of a close listener that ${wrapper} has wrapped: ${protocol}`, async () => {
+        const [uses, closed, printed] = [[], gate(), collectConsoleErrors()];
+        const app = createApp().use((ctx) => {
+          const own = logger.get();
+          async function listener() {
+            closed.open();
+            await severalTurns();
+            uses.push(own.disposals, logger.get() === own);
+            throw boom;
+          }
+          ctx.req.on('close', wrap(listener));
+        });
+        await open(app);
+        await closed;
+        await drain({ app });
+        expect([uses, printed, app.errors, crashes]).to.eql([[0, true], [boom], [], []]);
+        logger.expectEachDisposedOnce();
+      });
+    }
 
     it(`can use values in close on req, when an upload outlasts the response: ${protocol}`, async () => {
       const [used, ended] = [gate(), gate()];
@@ -164,8 +201,14 @@ describe('a listener on ctx.req or ctx.res', () => {
 
     for (const event of ['finish', 'close']) {
       it(`reports our error in an async ${event} listener on res: ${protocol}`, async () => {
-        const listener = LISTENER_FORMS['an async function'](logger.get);
-        const app = createApp().use((ctx) => void ctx.res.once(event, listener));
+        const ended = gate();
+        const app = createApp().use((ctx) => {
+          onEnd(ended.open);
+          ctx.res.once(
+            event,
+            LISTENER_FORMS['an async function'](logger.get, () => ended),
+          );
+        });
         await open(app);
         await expectReported(app);
       });
@@ -194,15 +237,18 @@ describe('a listener on ctx.req or ctx.res', () => {
   }
 
   it('is covered if it was added before Koa, under an emit that a library has wrapped', async () => {
-    const seen = [];
-    const app = createApp();
+    const [seen, ended] = [[], gate()];
+    const app = createApp().use(() => onEnd(ended.open));
     const server = http.createServer((req, res) => {
       const { emit } = res;
       res.emit = function (event, ...args) {
         seen.push(event);
         return emit.call(this, event, ...args);
       };
-      res.on('finish', LISTENER_FORMS['an async function'](logger.get));
+      res.on(
+        'finish',
+        LISTENER_FORMS['an async function'](logger.get, () => ended),
+      );
       app.callback()(req, res);
     });
     await send(await listen(server));
@@ -240,18 +286,18 @@ describe('a listener on ctx.req or ctx.res', () => {
   });
 
   it('may return a promise for each chunk of an endless upload', async () => {
-    async function heapAfterChunks(req) {
+    function sendChunks(req) {
       for (let count = 0; count < 20_000; count++) req.emit('custom');
-      for (let round = 0; round < 2; round++) heapAfterCollection(await sleep(5));
-      return heapAfterCollection();
     }
-    const growth = await during(async ({ req }) => {
+    await during(async ({ req }) => {
       req.on('custom', () => Promise.resolve());
-      const before = await heapAfterChunks(req);
-      await heapAfterChunks(req);
-      return (await heapAfterChunks(req)) - before;
+      const before = heapAfterCollection();
+      for (let round = 0; round < 3; round++) {
+        sendChunks(req);
+        // No event says that the finalization callbacks have run.
+        await until(() => heapAfterCollection() - before < 1_500_000, 'the memory to be freed');
+      }
     });
-    expect(growth).to.be.below(1_500_000);
   });
 });
 
