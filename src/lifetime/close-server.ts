@@ -1,9 +1,16 @@
+// A shutdown closes each connection as soon as that cannot lose a request.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Http2Session } from 'node:http2';
-import { Server, type Socket } from 'node:net';
+import { type Server, Socket } from 'node:net';
+import { closeAfterLastResponse, currentResponse } from './last-response';
+import { nextTurn } from './next-turn';
+import { stopListening } from './stop-listening';
 
 /** An HTTP/1 or HTTP/2 server, with or without TLS. */
-type HttpServer = Server & { closeIdleConnections?(): void };
+export type HttpServer = Server & { closeIdleConnections?(): void };
+
+/** A request may be on its way, so a connection that looks unused gets this long to send one. */
+const SILENCE_MS = 250;
 
 /**
  * Starts to track the connections of `server`, and returns a function that closes the server. That
@@ -12,55 +19,88 @@ type HttpServer = Server & { closeIdleConnections?(): void };
 export function prepareToClose(server: HttpServer, graceMs: number): () => Promise<void> {
   const sockets = new Set<Socket>();
   const sessions = new Set<Http2Session>();
-  let openResponses = 0;
   let isClosing = false;
 
-  server.on('connection', (socket: Socket) => keepWhileOpen(sockets, socket));
-  server.on('session', (session: Http2Session) => keepWhileOpen(sessions, session));
-  server.prependListener('request', (req: IncomingMessage, res: ServerResponse) => {
-    if (req.httpVersionMajor > 1) return;
-    if (isClosing) res.setHeader('Connection', 'close');
-    // A pipelined response emits no `close` if the client leaves before it has got the socket.
-    if (res.socket) countWhileOpen(res);
-    else res.once('socket', () => countWhileOpen(res));
-  });
+  function onSocket(socket: Socket): void {
+    if (sockets.has(socket) || socket.destroyed) return;
+    keepWhileOpen(sockets, socket);
+    if (isClosing) windDownSocket(socket);
+  }
 
-  function countWhileOpen(res: ServerResponse): void {
-    openResponses++;
-    res.on('close', () => {
-      openResponses--;
-      closeIdleConnections();
-      // After an early response, such as a 413, the connection is busy until the upload ends.
-      if (!res.req.complete) res.req.on('end', closeIdleConnections);
-    });
+  function onSession(session: Http2Session): void {
+    keepWhileOpen(sessions, session);
+    if (isClosing) windDownSession(session);
+  }
+
+  function onRequest(req: IncomingMessage, res: ServerResponse): void {
+    if (req.httpVersionMajor > 1) return;
+    // The connection may be older than the call of `stopOnSignal`.
+    if (req.socket instanceof Socket) onSocket(req.socket);
+    // A pipelined response has no socket yet, so a shutdown could not find it later.
+    if (isClosing || !res.socket) closeAfterLastResponse(res, () => isClosing);
   }
 
   function closeIdleConnections(): void {
     // Node counts a connection as idle even while its last response is still being sent.
-    if (isClosing && openResponses === 0) server.closeIdleConnections?.();
+    const isSending = [...sockets].some((socket) => currentResponse(socket)?.writableEnded);
+    if (!isSending) server.closeIdleConnections?.();
   }
 
   function destroySockets(): void {
     for (const socket of sockets) socket.destroy();
   }
 
+  server.on('connection', onSocket).on('secureConnection', onSocket).on('session', onSession);
+  server.prependListener('request', onRequest);
+
   return async function close() {
     isClosing = true;
-    setTimeout(destroySockets, graceMs).unref();
-    for (const session of sessions) session.close();
-    closeIdleConnections();
-    await new Promise((resolve) => stopListening(server, resolve));
+    for (const event of ['checkContinue', 'checkExpectation']) {
+      // Node answers these requests itself unless the event has a listener.
+      if (server.listenerCount(event) > 0) server.prependListener(event, onRequest);
+    }
+    sockets.forEach(windDownSocket);
+    sessions.forEach(windDownSession);
+    const idleTimer = setInterval(afterReading(closeIdleConnections), SILENCE_MS);
+    // This repeats, because a connection may still be accepted just after the first time.
+    const graceTimer = setInterval(destroySockets, graceMs);
+
+    await stopListening(server, Math.min(SILENCE_MS, graceMs / 2));
+    // The server reports that it has closed before the `close` listeners of its connections run.
+    for (const socket of sockets) await closeOf(socket);
+    clearInterval(idleTimer);
+    clearInterval(graceTimer);
   };
 }
 
-function stopListening(server: HttpServer, onClosed: (error?: Error) => void): void {
-  // Node's HTTP server has a `close` of its own, which cuts off the responses that are still being
-  // sent. In Bun 1.3, an HTTP server is not a `net.Server`, so only its own `close` works.
-  const prototype: Server = server instanceof Server ? Server.prototype : server;
-  prototype.close.call(server, onClosed);
+function windDownSocket(socket: Socket): void {
+  const res = currentResponse(socket);
+  if (res) closeAfterLastResponse(res, () => true);
+
+  function destroyIfSilent(): void {
+    // The stand-ins for a socket in Bun and Deno do not count their bytes.
+    if (socket instanceof Socket && socket.bytesRead === 0) socket.destroy();
+  }
+  setTimeout(afterReading(destroyIfSilent), SILENCE_MS).unref();
+}
+
+/** `close` sends GOAWAY, which refuses new requests. So a new session may first send its own. */
+function windDownSession(session: Http2Session): void {
+  const close = (): void => session.close();
+  if (session.state.lastProcStreamID) close();
+  else setTimeout(afterReading(close), SILENCE_MS).unref();
+}
+
+/** After a stall of the event loop, timers run before Node reads the requests that have arrived. */
+function afterReading(callback: () => void): () => void {
+  return () => void nextTurn().then(callback);
 }
 
 function keepWhileOpen<T extends NodeJS.EventEmitter>(open: Set<T>, item: T): void {
   open.add(item);
   item.on('close', () => open.delete(item));
+}
+
+function closeOf(socket: Socket): Promise<unknown> {
+  return new Promise((resolve) => socket.once('close', resolve));
 }

@@ -1,13 +1,13 @@
 import type { Cluster } from 'node:cluster';
 import type { Server } from 'node:net';
 import { expectFunction, invalid } from '../errors';
-import { prepareToClose } from './close-server';
+import { type HttpServer, prepareToClose } from './close-server';
 import { drain } from './drain';
 
 /** What one call of `stopOnSignal` adds to the shutdown. */
 interface Registration {
-  readonly closeServer: () => Promise<void>;
-  readonly closePools: () => Promise<void>;
+  readonly closeServer: () => unknown;
+  readonly closePools: () => unknown;
   readonly graceMs: number;
 }
 
@@ -17,14 +17,20 @@ const MAX_GRACE_MS = 2 ** 30 - 1;
 /** npm and a cluster's primary pass on a signal that the terminal has already delivered. */
 const DUPLICATE_SIGNAL_MS = 1000;
 
+/** Its signal is the public `shutdownSignal`. */
+export const shutdownController = new AbortController();
+
 /** A process has one shutdown, so that no pool closes while any server can still take a request. */
 const registrations: Registration[] = [];
+/** Two servers may share one `closePools`, and a pool may refuse to be closed twice. */
+const resultsOfCalls = new Map<() => unknown, unknown>();
 let state: 'running' | 'signalled' | 'interruptible' = 'running';
 
 /**
- * Shuts down on `SIGTERM` or `SIGINT`. It closes `server`, waits for `drain()`, and then calls
- * `closePools`. Open responses get `graceMs` milliseconds to finish. If you call it for several
- * servers, all of them are closed before any `closePools` is called.
+ * Shuts down on `SIGTERM` or `SIGINT`. It aborts `shutdownSignal`, closes `server`, waits for
+ * `drain()`, and then calls `closePools`. Open responses get `graceMs` milliseconds to finish. If
+ * you call it for several servers, all of them are closed before any `closePools` is called. In a
+ * process that only runs jobs, pass `null` as the server.
  *
  * The process exits with code 1 if `closePools` fails, if it is still running after `2 * graceMs`,
  * or if another signal arrives more than a second after the first.
@@ -34,8 +40,8 @@ let state: 'running' | 'signalled' | 'interruptible' = 'running';
  * stopOnSignal(app.listen(3000), () => pool.end());
  */
 export function stopOnSignal(
-  server: Server & { closeIdleConnections?(): void },
-  closePools: () => Promise<void>,
+  server: HttpServer | null,
+  closePools: () => unknown = doNothing,
   graceMs = 10_000,
 ): void {
   checkArguments(server, closePools, graceMs);
@@ -43,7 +49,10 @@ export function stopOnSignal(
     process.on('SIGTERM', onSignal);
     process.on('SIGINT', onSignal);
   }
-  registrations.push({ closeServer: prepareToClose(server, graceMs), closePools, graceMs });
+  const closeServer = server ? prepareToClose(server, graceMs) : doNothing;
+  registrations.push({ closeServer, closePools, graceMs });
+  // The signal may have come while the app was still starting this server.
+  if (state !== 'running') stop().catch(fail);
 }
 
 function onSignal(): void {
@@ -53,24 +62,34 @@ function onSignal(): void {
   // After a stall of the event loop, timers run before signals. `setImmediate` runs after them, so
   // a duplicate that has been waiting is still ignored.
   setTimeout(() => setImmediate(allowInterruption), DUPLICATE_SIGNAL_MS).unref();
-  stop([...registrations]).catch(fail);
+  const longestGraceMs = Math.max(...registrations.map(({ graceMs }) => graceMs));
+  setTimeout(() => fail('Gave up on shutting down'), 2 * longestGraceMs).unref();
+
+  stop().catch(fail);
+  // This comes second, so that a response that a listener sends says `Connection: close`.
+  shutdownController.abort();
 }
 
 function allowInterruption(): void {
   state = 'interruptible';
 }
 
-async function stop(servers: Registration[]): Promise<void> {
-  const longestGraceMs = Math.max(...servers.map(({ graceMs }) => graceMs));
-  setTimeout(() => fail('Gave up on shutting down'), 2 * longestGraceMs).unref();
-
-  await Promise.all(servers.map(({ closeServer }) => closeServer()));
+async function stop(): Promise<void> {
+  const { length } = registrations;
+  await Promise.all(registrations.map(({ closeServer }) => callOnce(closeServer)));
   await drain();
-  // Two servers may share one function, and a pool may refuse to be closed twice.
-  const poolClosers = new Set(servers.map(({ closePools }) => closePools));
-  await Promise.all(Array.from(poolClosers, (closePools) => closePools()));
+  // A later call of `stopOnSignal` has taken over.
+  if (registrations.length > length) return;
+  await Promise.all(registrations.map(({ closePools }) => callOnce(closePools)));
   disconnectWorker();
 }
+
+function callOnce(fn: () => unknown): unknown {
+  if (!resultsOfCalls.has(fn)) resultsOfCalls.set(fn, fn());
+  return resultsOfCalls.get(fn);
+}
+
+function doNothing(): void {}
 
 /** The channel to its primary would keep a cluster worker alive. */
 function disconnectWorker(): void {
@@ -85,9 +104,11 @@ function fail(reason: unknown): never {
   process.exit(1);
 }
 
-function checkArguments(server: Server, closePools: unknown, graceMs: unknown): void {
-  if (typeof server?.listen !== 'function' || typeof server.close !== 'function') {
-    throw invalid(CALLER, 'server', server, 'Pass the server that app.listen() returns.');
+function checkArguments(server: Server | null, closePools: unknown, graceMs: unknown): void {
+  const isServer = typeof server?.listen === 'function' && typeof server.close === 'function';
+  if (!isServer && server !== null) {
+    const fix = 'Pass the server that app.listen() returns, or null if there is none.';
+    throw invalid(CALLER, 'server', server, fix);
   }
   expectFunction(CALLER, 'closePools', closePools);
   if (typeof graceMs === 'number' && graceMs >= 1 && graceMs <= MAX_GRACE_MS) return;

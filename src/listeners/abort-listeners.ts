@@ -1,55 +1,99 @@
 // An `AbortSignal` has no `emit` to wrap, so each listener is wrapped as it is added. Setting
 // `onabort` calls `addEventListener` too.
+import { setMaxListeners } from 'node:events';
 import { currentScope } from '../context/storage';
+import { shutdownController } from '../lifetime/stop-on-signal';
 import { reportOrRethrow } from './call-listener';
 
 type AbortListener = ((event: Event) => unknown) | { handleEvent?: (event: Event) => unknown };
+type MethodName = 'addEventListener' | 'removeEventListener';
 type Method = (this: AbortSignal, ...args: unknown[]) => void;
+type MethodDescriptor = { value: Method; writable: true; configurable: true };
+type OnError = (error: unknown) => void;
 
-/** A listener has only one wrapper, so the signal can still recognize it, to remove it. */
-const wrappers = new WeakMap<AbortListener, AbortListener>();
+const REQUEST_METHODS = guardedMethods((error) => {
+  const scope = currentScope();
+  if (!scope) throw error;
+  reportOrRethrow(scope, error);
+});
 
-const GUARDED_METHODS = {
-  addEventListener: guardedMethod('addEventListener'),
-  removeEventListener: guardedMethod('removeEventListener'),
-};
+/**
+ * Is aborted when `stopOnSignal` begins to stop the process. Use it to end work that never finishes
+ * by itself, such as an event stream. If a listener fails, its error is printed.
+ *
+ * The signal lives as long as the process, so remove a request's listener when that request ends.
+ *
+ * @example
+ * const end = () => ctx.res.end();
+ * shutdownSignal.addEventListener('abort', end);
+ * onEnd(() => shutdownSignal.removeEventListener('abort', end));
+ * if (shutdownSignal.aborted) end();
+ */
+export const shutdownSignal: AbortSignal = shutdownController.signal;
+guardShutdownListeners(shutdownSignal);
 
-/** Keeps this library from crashing the process in a listener of `signal`. */
+/** Keeps this library from crashing the process in a listener of a request's `signal`. */
 export function guardAbortListeners(signal: AbortSignal): void {
-  if (!Object.hasOwn(signal, 'addEventListener')) Object.defineProperties(signal, GUARDED_METHODS);
+  if (!Object.hasOwn(signal, 'addEventListener')) Object.defineProperties(signal, REQUEST_METHODS);
 }
 
-function guardedMethod(name: keyof EventTarget): PropertyDescriptor {
-  const method: Method = function (...args) {
-    // Anything else is not a listener, and the signal has its own way to refuse it.
-    if (Object(args[1]) === args[1]) args[1] = wrapperOf(args[1] as AbortListener);
-    const prototype = Object.getPrototypeOf(this) as Record<typeof name, Method>;
-    prototype[name].apply(this, args);
+function guardShutdownListeners(signal: AbortSignal): void {
+  const methods = guardedMethods((error) => console.error(error));
+  const addGuarded = methods.addEventListener.value;
+
+  function addEventListener(...args: unknown[]): void {
+    try {
+      // The limit is lifted each time, because `fetch` may set one on the signal that it is given.
+      setMaxListeners(0, signal);
+    } catch {
+      // Under jsdom, the signal is not one of Node's, and has no limit.
+    }
+    addGuarded.apply(signal, args);
+  }
+  methods.addEventListener.value = addEventListener;
+  Object.defineProperties(signal, methods);
+}
+
+/** The methods for a signal that passes the errors and rejections of its listeners to `onError`. */
+function guardedMethods(onError: OnError): Record<MethodName, MethodDescriptor> {
+  /** A listener has only one wrapper, so the signal can still recognize it, to remove it. */
+  const wrappers = new WeakMap<AbortListener, AbortListener>();
+
+  function wrapperOf(listener: AbortListener): AbortListener {
+    const known = wrappers.get(listener);
+    if (known) return known;
+
+    const wrapper = createWrapper(listener, onError);
+    wrappers.set(listener, wrapper);
+    // For the `signal` option, Node itself passes the wrapper to `removeEventListener`.
+    wrappers.set(wrapper, wrapper);
+    return wrapper;
+  }
+
+  function guardedMethod(name: MethodName): MethodDescriptor {
+    const method: Method = function (...args) {
+      // Anything else is not a listener, and the signal has its own way to refuse it.
+      if (Object(args[1]) === args[1]) args[1] = wrapperOf(args[1] as AbortListener);
+      const prototype = Object.getPrototypeOf(this) as Record<MethodName, Method>;
+      prototype[name].apply(this, args);
+    };
+    return { value: method, writable: true, configurable: true };
+  }
+
+  return {
+    addEventListener: guardedMethod('addEventListener'),
+    removeEventListener: guardedMethod('removeEventListener'),
   };
-  return { value: method, writable: true, configurable: true };
-}
-
-function wrapperOf(listener: AbortListener): AbortListener {
-  const known = wrappers.get(listener);
-  if (known) return known;
-
-  const wrapper = createWrapper(listener);
-  wrappers.set(listener, wrapper);
-  // For the `signal` option, Node itself passes the wrapper to `removeEventListener`.
-  wrappers.set(wrapper, wrapper);
-  return wrapper;
 }
 
 /** The wrapper can be `async`, because Node treats a listener's rejection like a thrown error. */
-function createWrapper(listener: AbortListener): AbortListener {
+function createWrapper(listener: AbortListener, onError: OnError): AbortListener {
   return async function (this: AbortSignal, event: Event) {
     try {
       if (typeof listener === 'function') await listener.call(this, event);
       else await listener.handleEvent?.(event);
     } catch (error) {
-      const scope = currentScope();
-      if (!scope) throw error;
-      reportOrRethrow(scope, error);
+      onError(error);
     }
   };
 }

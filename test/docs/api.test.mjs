@@ -43,7 +43,7 @@ describe('the API reference', () => {
   it('has a signature and a link to a guide for each function', () => {
     for (const name of Object.keys(library)) {
       const section = sections.find((text) => text.startsWith(`${name}\n`));
-      expect(section, name).to.match(new RegExp(`^${name}[<(]`, 'm'));
+      expect(section, name).to.match(new RegExp(`^${name}[<(:]`, 'm'));
       expect(section, name).to.match(/Guides?:\s\[/);
     }
   });

@@ -1,60 +1,26 @@
 import { once } from 'node:events';
-import { readFileSync, writeFileSync } from 'node:fs';
 import http from 'node:http';
 import http2 from 'node:http2';
-import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import Koa from 'koa';
 import { stopOnSignal } from 'koa-ambient';
-import { transpile, userProject } from '../support/docs.mjs';
 import { afterTest, connect, send } from '../support/http.mjs';
-import { startNode } from '../support/system.mjs';
+import {
+  GRACE_MS,
+  HURRY_GRACE,
+  keepAlive as agent,
+  openResponse,
+  startApp as start,
+  startScript,
+} from '../support/shutdown.mjs';
 
 const LARGE = 20_000_000;
 
 describe('stopOnSignal()', () => {
-  async function start(handler, options) {
-    const { graceMs = 30_000, endTimeout, protocol = 'http', inCluster = false } = options;
-    const { from = 'koa-ambient', call = `stopOnSignal(server, closePools, ${graceMs})` } = options;
-    const script = `
-      import cluster from 'node:cluster';
-      import { createServer } from 'node:${protocol}';
-      import { setTimeout as sleep } from 'node:timers/promises';
-      import Koa from 'koa';
-      import { extend, onEnd, perRequest, waitUntil } from 'koa-ambient';
-      import { stopOnSignal } from '${from}';
-      if (${inCluster} && cluster.isPrimary) {
-        const worker = cluster.fork().on('exit', (code) => console.log('worker', code));
-        process.on('SIGTERM', () => worker.process.kill('SIGTERM'));
-      } else {
-        const app = extend(new Koa(), { endTimeout: ${endTimeout} }).use((ctx) => {
-          console.log('arrived');
-          return (${handler})(ctx);
-        });
-        const server = createServer({ keepAliveTimeout: 600_000 }, app.callback());
-        server.listen(0, '127.0.0.1', () => console.log(server.address().port));
-        const closePools = async () => console.log('pools');
-        ${call};
-      }`;
-    const folder = userProject();
-    const pasted = readFileSync('test/compat/pasted-shutdown.ts', 'utf8');
-    writeFileSync(join(folder, 'pasted.js'), transpile(pasted));
-    const file = join(folder, 'main.js');
-    writeFileSync(file, script);
-    // The code under test runs only in the child, so its coverage has to count.
-    const server = startNode([file], { env: { NODE_V8_COVERAGE: process.env.NODE_V8_COVERAGE } });
-    const [port] = await server.line(/^\d+$/);
-    return { ...server, port };
-  }
-
-  const agent = () => new http.Agent({ keepAlive: true });
-
   /** Each starts a request on a connection that the client keeps, and gives the unread body. */
   const clients = {
-    async http(port) {
-      return (await once(http.get({ host: '127.0.0.1', port, agent: agent() }), 'response'))[0];
-    },
+    http: openResponse,
     async http2(port) {
       const session = http2.connect(`http://127.0.0.1:${port}`).on('error', () => {});
       afterTest(() => session.destroy());
@@ -69,17 +35,18 @@ describe('stopOnSignal()', () => {
     'as a copy pasted from version 0.4': { from: './pasted.js' },
   })) {
     it(`answers, cleans up and exits, ${where}`, async () => {
+      // The child repeats the signal itself, so that a busy machine cannot delay the repeats.
       const handler = `async (ctx) => {
         onEnd(() => sleep(50).then(() => console.log('onEnd')));
-        ctx.body = await sleep(300, 'whole');
+        await once(process, 'SIGTERM');
+        for (const signal of ['SIGINT', 'SIGTERM']) process.kill(process.pid, signal);
+        await Promise.all([once(process, 'SIGINT'), once(process, 'SIGTERM')]);
+        ctx.body = 'whole';
       }`;
       const { child, exited, lines, line, port } = await start(handler, { inCluster, from });
       const response = send(null, { port, agent: agent() });
       await line(/arrived/);
-      for (const signal of inCluster ? ['SIGTERM'] : ['SIGINT', 'SIGINT', 'SIGTERM']) {
-        child.kill(signal);
-        await sleep(10);
-      }
+      child.kill('SIGTERM');
       expect([(await response).text, await exited]).to.eql(['whole', 0]);
       expect(lines.slice(2)).to.eql(['onEnd', 'pools', ...(inCluster ? ['worker 0'] : [])]);
     }).timeout(25_000);
@@ -90,11 +57,11 @@ describe('stopOnSignal()', () => {
       const handler = `(ctx) => {
         ctx.body = Buffer.alloc(${LARGE});
       }`;
-      const { child, exited, port } = await start(handler, { protocol });
+      const { exited, port, terminate } = await start(handler, { protocol });
       await (await open(port)).toArray();
       const body = await open(port);
-      child.kill('SIGTERM');
-      await sleep(200);
+      await terminate();
+      await sleep(600); // This gives the server time to cut the response off by mistake.
       expect([Buffer.concat(await body.toArray()).length, await exited]).to.eql([LARGE, 0]);
     }).timeout(25_000);
 
@@ -104,7 +71,7 @@ describe('stopOnSignal()', () => {
         ctx.res.write('open');
         onEnd(({ aborted }) => console.log(aborted));
       }`;
-      const { child, exited, lines, port } = await start(handler, { graceMs: 1000, protocol });
+      const { child, exited, lines, port } = await start(handler, { setUp: HURRY_GRACE, protocol });
       (await open(port)).on('error', () => {});
       child.kill('SIGTERM');
       expect([await exited, lines.slice(2)]).to.eql([0, ['true', 'pools']]);
@@ -112,13 +79,12 @@ describe('stopOnSignal()', () => {
   }
 
   it('closes a connection as soon as its refused upload has ended', async () => {
-    const { child, exited, port } = await start('(ctx) => ctx.throw(413)', {});
+    const { exited, port, terminate } = await start('(ctx) => ctx.throw(413)');
     const upload = http.request({ host: '127.0.0.1', port, method: 'POST', agent: agent() });
     upload.on('error', () => {}).write('a');
     const [response] = await once(upload, 'response');
     response.resume();
-    child.kill('SIGTERM');
-    await sleep(200);
+    await terminate();
     upload.end('b');
     expect(await exited).to.equal(0);
   }).timeout(15_000);
@@ -205,8 +171,7 @@ describe('stopOnSignal()', () => {
       ctx.res.on('close', () => console.log('left'));
       if (ctx.path === '/second') console.log('queued');
     }`;
-    // The test would time out if the idle connection had to wait this long.
-    const { child, exited, line, port } = await start(handler, { graceMs: 600_000 });
+    const { child, exited, line, port } = await start(handler);
     const text = ['first', 'second'].map((path) => `GET /${path} HTTP/1.1\r\nHost: a\r\n\r\n`);
     const client = connect({ address: () => ({ port }) }, text.join(''));
     await line(/queued/);
@@ -217,13 +182,75 @@ describe('stopOnSignal()', () => {
     expect(await exited).to.equal(0);
   }).timeout(25_000);
 
+  describe('after a signal during start-up', () => {
+    const STOP = `library.stopOnSignal(server, closePools, ${GRACE_MS})`;
+    const SIGNAL = `process.kill(process.pid, 'SIGTERM');
+      const starting = setInterval(() => {}, 1000);
+      await once(process, 'SIGTERM');
+      clearInterval(starting)`;
+    const LISTEN = `server.listen(0, '127.0.0.1', () => server.address().port);
+      await once(server, 'listening');
+      server.address().port`;
+
+    for (const [when, steps] of Object.entries({
+      'listens at once': [STOP, SIGNAL, LISTEN],
+      'listens when the pools have closed': [STOP, SIGNAL, 'await sleep(100)', LISTEN],
+      'is passed to a later call': ['library.stopOnSignal(null)', SIGNAL, STOP, LISTEN],
+      'is passed to a call after the shutdown': [
+        'library.stopOnSignal(null)',
+        SIGNAL,
+        'await sleep(100)',
+        LISTEN,
+        STOP,
+      ],
+    })) {
+      it(`exits with code 0 if the server ${when}`, async () => {
+        const { exited, lines, errors } = startScript(`
+          import { createServer } from 'node:http';
+          const server = createServer();
+          ${steps.join(';')}`);
+        expect([await exited, lines, errors]).to.eql([0, ['pools'], []]);
+      }).timeout(25_000);
+    }
+  });
+
+  it('needs no closePools', async () => {
+    const { child, exited, errors } = await start('() => {}', { call: 'stopOnSignal(server)' });
+    child.kill('SIGTERM');
+    expect([await exited, errors]).to.eql([0, []]);
+  });
+
+  it('exits with code 1 if a synchronous closePools throws', async () => {
+    const call = `stopOnSignal(server, () => { throw 'no pool'; })`;
+    const { child, exited, errors } = await start('() => {}', { call });
+    child.kill('SIGTERM');
+    expect([await exited, errors]).to.eql([1, ['no pool']]);
+  });
+
+  it('waits for the jobs of a process that has no server', async () => {
+    const { exited, lines } = startScript(`
+      const pool = setInterval(() => {}, 1000);
+      library.stopOnSignal(null, () => {
+        clearInterval(pool);
+        console.log('pools');
+      });
+      runInCtx({}, async () => {
+        onEnd(() => sleep(20, 'onEnd').then(console.log));
+        process.kill(process.pid, 'SIGTERM');
+        await once(shutdownSignal, 'abort');
+        console.log(await sleep(20, 'job'));
+      });`);
+    expect([await exited, lines]).to.eql([0, ['job', 'onEnd', 'pools']]);
+  });
+
   it('throws a TypeError for an invalid argument, and then listens to no signal', () => {
     const [server, closePools] = [http.createServer(), async () => {}];
     const listeners = process.listeners('SIGTERM');
     for (const [args, message] of [
       [[new Koa(), closePools], /server cannot be [^]*app\.listen\(\)/],
       [[undefined, closePools], /server cannot be undefined/],
-      [[server], /closePools cannot be undefined\. Pass a function/],
+      [[server, null], /closePools cannot be null\. Pass a function/],
+      [[server, 5000], /closePools cannot be 5000\. Pass a function/],
       [[server, closePools()], /closePools cannot be Promise/],
       ...[0, -1, NaN, Infinity, 2 ** 30, '5000', null, { graceMs: 1 }].map((graceMs) => [
         [server, closePools, graceMs],

@@ -16,7 +16,7 @@ import { createConsumer, pack } from '../support/package.mjs';
 import { run, tempFolder } from '../support/system.mjs';
 
 const NAMES =
-  'currentCtx detach drain extend onEnd perRequest perTenant pushState runInCtx safeFilename stopOnSignal transactional tryCurrentCtx waitUntil withState'.split(
+  'currentCtx detach drain extend onEnd perRequest perTenant pushState runInCtx safeFilename shutdownSignal stopOnSignal transactional tryCurrentCtx waitUntil withState'.split(
     ' ',
   );
 

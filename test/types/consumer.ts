@@ -15,6 +15,7 @@ import {
   pushState,
   runInCtx,
   safeFilename,
+  shutdownSignal,
   stopOnSignal,
   type Transactional,
   transactional,
@@ -149,6 +150,12 @@ waitUntil(drain());
 
 stopOnSignal(typed.listen(), async () => {});
 stopOnSignal(createSecureServer(), async () => {}, 1000);
+stopOnSignal(typed.listen());
+stopOnSignal(null, () => {});
+stopOnSignal(null, () => Promise.all([drain(), drain()]));
+is<AbortSignal>()(shutdownSignal);
+// @ts-expect-error a process without a server passes null
+stopOnSignal(undefined);
 // @ts-expect-error an app is no server
 stopOnSignal(typed, async () => {});
 is<string | undefined>()(safeFilename(null));
