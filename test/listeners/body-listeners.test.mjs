@@ -1,22 +1,24 @@
 import { PassThrough } from 'node:stream';
 import { expect } from 'chai';
 import Koa from 'koa';
-import { drain, runInCtx, tryCurrentCtx } from 'koa-ambient';
+import { drain, onEnd, runInCtx, tryCurrentCtx } from 'koa-ambient';
 import { fail } from '../support/contract.mjs';
 import { collectCrashes, createApp, gate, send, serve, until } from '../support/http.mjs';
 import { countedValue, LISTENER_FORMS } from '../support/listeners.mjs';
 import { boom, protocols } from '../support/outcome.mjs';
 
 describe('a listener on a body stream', () => {
-  let crashes, logger;
+  let crashes, logger, ended;
   beforeEach(() => {
     crashes = collectCrashes();
     logger = countedValue();
+    ended = gate();
   });
 
   /** Starts an event stream, which the client leaves after the first event. */
   async function leaveEventStream(open, event, listener) {
     const app = createApp().use((ctx) => {
+      onEnd(ended.open);
       logger.get();
       const destroy = (error, done) => done(event === 'error' ? boom : error);
       ctx.body = new PassThrough({ destroy }).on(event, listener);
@@ -40,8 +42,7 @@ describe('a listener on a body stream', () => {
 
       for (const form of ['an async function', 'a function that returns a promise']) {
         it(`reports our error in ${event} after the end: ${form}, ${protocol}`, async () => {
-          const ended = () => until(() => logger.created[0].disposals > 0);
-          const listener = LISTENER_FORMS[form](logger.get, ended);
+          const listener = LISTENER_FORMS[form](logger.get, () => ended);
           const app = await leaveEventStream(open, event, listener);
           const isReported = () => app.errors.some(({ code }) => code === 'ERR_CTX_ENDED');
           await until(() => isReported() || crashes.length > 0);
