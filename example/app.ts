@@ -3,8 +3,12 @@ import { extend, onEnd } from 'koa-ambient';
 import { log } from './log';
 import { router } from './routes';
 
-// Behind a proxy, use new Koa({ proxy: true }) and pass the proxy's address as trustProxy.
-export const app = extend(new Koa(), {
+// The addresses of your proxies, such as 'loopback' or '10.0.0.0/8'. Without any, the forwarding
+// headers are ignored.
+const trustProxy = process.env.TRUST_PROXY || undefined;
+
+export const app = extend(new Koa({ proxy: Boolean(trustProxy) }), {
+  trustProxy,
   vary: true,
   endTimeout: 5_000, // Must be below the graceMs of stopOnSignal, which is 10 seconds.
   requestId: { responseHeader: 'X-Request-Id' },

@@ -29,6 +29,8 @@ export async function createTables(): Promise<void> {
       id uuid primary key default gen_random_uuid(),
       owner int not null references accounts,
       name text not null,
+      type text not null,
+      charset text not null,
       content bytea not null,
       created_at timestamptz not null default now()
     );
@@ -37,6 +39,7 @@ export async function createTables(): Promise<void> {
       document_id uuid not null,
       actor text not null,
       address inet,
+      forwarded_for inet[] not null,
       request_id text not null,
       at timestamptz not null default now()
     );

@@ -9,8 +9,11 @@ export interface Summary {
   size: number;
 }
 
-interface Download {
+export interface Upload {
   name: string;
+  /** The media type and the charset that the client declared. Either may be empty. */
+  type: string;
+  charset: string;
   content: Uint8Array;
 }
 
@@ -18,14 +21,15 @@ export const MAX_BYTES = 1024 * 1024;
 
 const SUMMARY = 'id, name, length(content) as size';
 
-export async function addDocument(name: string, content: Uint8Array): Promise<Summary> {
+export async function addDocument({ name, type, charset, content }: Upload): Promise<Summary> {
   // This may create the account, and its id stays cached after a rollback. So it runs first,
   // outside the transaction.
   const owner = await accountId.get();
   return database.run(async () => {
     const { rows } = await db.query<Summary>(
-      `insert into documents (owner, name, content) values ($1, $2, $3) returning ${SUMMARY}`,
-      [owner, name, content],
+      `insert into documents (owner, name, type, charset, content)
+       values ($1, $2, $3, $4, $5) returning ${SUMMARY}`,
+      [owner, name, type, charset, content],
     );
     const added = rows[0]!;
     await audit('upload', added.id);
@@ -39,9 +43,9 @@ export async function listDocuments(): Promise<Summary[]> {
   return rows;
 }
 
-export async function findDocument(id: string): Promise<Download | undefined> {
-  const sql = 'select name, content from documents where id = $1 and owner = $2';
-  const { rows } = await db.query<Download>(sql, [id, await accountId.get()]);
+export async function findDocument(id: string): Promise<Upload | undefined> {
+  const sql = 'select name, type, charset, content from documents where id = $1 and owner = $2';
+  const { rows } = await db.query<Upload>(sql, [id, await accountId.get()]);
   return rows[0];
 }
 
@@ -56,9 +60,10 @@ export function deleteDocumentsBefore(date: Date): Promise<number> {
 }
 
 export async function audit(action: string, documentId: string): Promise<void> {
-  const { state, ip, requestId } = currentCtx();
+  const { state, ip, ips, requestId } = currentCtx();
   await db.query(
-    'insert into audit (action, document_id, actor, address, request_id) values ($1, $2, $3, $4, $5)',
-    [action, documentId, state.user, ip || null, requestId],
+    `insert into audit (action, document_id, actor, address, forwarded_for, request_id)
+     values ($1, $2, $3, $4, $5, $6)`,
+    [action, documentId, state.user, ip || null, ips, requestId],
   );
 }

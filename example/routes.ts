@@ -2,6 +2,7 @@ import Router from '@koa/router';
 import type { Context } from 'koa';
 import { waitUntil } from 'koa-ambient';
 import { addDocument, audit, findDocument, listDocuments, MAX_BYTES } from './documents';
+import { contentTypeOf } from './media-types';
 import { toCsv, toHtml } from './views';
 
 const UUID = /^[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}$/;
@@ -14,9 +15,10 @@ router.post('/documents', async (ctx) => {
   // The getter has already applied `safeFilename`, so the name has no path or control character.
   const name = ctx.request.attachment?.filename;
   if (!name) return ctx.throw(400, 'Send Content-Disposition: attachment; filename="a.txt"');
+  const { type, charset } = ctx.request;
 
   // The transaction commits before the response is built, so a 201 means that the file is stored.
-  const document = await addDocument(name, await readBody(ctx));
+  const document = await addDocument({ name, type, charset, content: await readBody(ctx) });
   ctx.status = 201;
   ctx.set('Location', `/documents/${document.id}`);
   ctx.body = document;
@@ -48,6 +50,7 @@ router.get('/documents/:id', async (ctx) => {
 
   // The fallback is for clients that do not read `filename*`.
   ctx.attachment(document.name, { fallback: document.name.replace(/[^ -~]/gu, '_') });
+  ctx.set('Content-Type', contentTypeOf(document));
   ctx.set('X-Content-Type-Options', 'nosniff');
   ctx.body = Buffer.from(document.content);
 });

@@ -23,7 +23,7 @@ async function main(): Promise<void> {
   await once(server, 'listening');
   const url = `http://127.0.0.1:${(server.address() as AddressInfo).port}`;
   console.log(`Open ${url} in a browser, or try these commands:
-  curl --data-binary Hello -H 'Content-Disposition: attachment; filename="hello.txt"' ${url}/documents
+  curl --data-binary Hello -H 'Content-Type: text/plain' -H 'Content-Disposition: attachment; filename="hello.txt"' ${url}/documents
   curl -H 'Accept: text/csv' ${url}/documents
 To act as another user, send an X-Demo-User header. This example has no authentication.`);
 }

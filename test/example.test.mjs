@@ -41,6 +41,30 @@ describe('the example server', function () {
     await api.get('/documents/1').expect(404);
   });
 
+  it("serves an upload's type and charset, unless a browser could run it", async () => {
+    for (const [sent, served] of [
+      ['Text/CSV; charset=Windows-1252; header=present', 'text/csv; charset=windows-1252'],
+      ['image/png', 'image/png'],
+      ['text/plain; charset="a, text/html"', 'text/plain'],
+      ...['text/html', 'image/svg+xml', 'text/javascript', 'text/css', 'text/plain, text/html'].map(
+        (type) => [type, 'application/octet-stream'],
+      ),
+    ]) {
+      const { headers } = await upload('gus', 'a.js').set('Content-Type', sent).send('x');
+      await api
+        .get(headers.location)
+        .set('X-Demo-User', 'gus')
+        .expect('Content-Type', served)
+        .expect('X-Content-Type-Options', 'nosniff');
+    }
+  });
+
+  it('ignores forwarding headers if it is given no proxies', async () => {
+    await list('hal', '*/*').set('X-Forwarded-For', '203.0.113.7');
+    const { input } = await server.line(/"user":"hal"/);
+    expect(JSON.parse(input)).to.include({ ip: '127.0.0.1' });
+  });
+
   it('keeps a name text in SQL, HTML and CSV, in both languages', async () => {
     await upload('bob', "=1+1,'); drop table documents;-- &lt;").send('x').expect(201);
     await list('bob', 'text/html').expect(
@@ -128,8 +152,10 @@ describe("the example's modules", function () {
 
   before(async () => {
     const unregister = register();
+    process.env.TRUST_PROXY = 'loopback, 10.0.0.0/8';
     const load = (name) => createRequire(import.meta.url)(`../example/${name}.ts`);
     example = { ...load('database'), ...load('documents'), ...load('expire'), ...load('app') };
+    delete process.env.TRUST_PROXY;
     unregister();
     await example.createTables();
   });
@@ -137,7 +163,8 @@ describe("the example's modules", function () {
   after(() => example.pglite.close());
 
   const asUser = (user, fn, requestId) => runInCtx({ state: { user }, requestId }, fn);
-  const add = () => example.addDocument('a.txt', Buffer.from('a'));
+  const add = () =>
+    example.addDocument({ name: 'a.txt', type: '', charset: '', content: Buffer.from('a') });
 
   it('stores no document whose audit row fails', async () => {
     await rejection(asUser('ann', add, 'PostgreSQL refuses \0'));
@@ -178,19 +205,21 @@ describe("the example's modules", function () {
     expect(rows).to.eql([]);
   });
 
-  it('audits a download after its response', async () => {
+  it('audits a download after its response, with what the proxies in TRUST_PROXY say', async () => {
     const { app, pglite } = example;
     const { id } = await asUser('cy', add);
     replace(console, 'log', () => {});
     await request(await serve(app))
       .get(`/documents/${id}`)
-      .set('X-Demo-User', 'cy')
+      .set({ 'X-Demo-User': 'cy', 'X-Forwarded-For': '198.51.100.9, 203.0.113.7, 10.0.0.2' })
       .expect(200);
     await drain({ app });
     const { rows } = await pglite.query(
-      "select actor, address from audit where action = 'download'",
+      "select actor, address, forwarded_for as ips from audit where action = 'download'",
     );
-    expect(rows).to.eql([{ actor: 'cy', address: '127.0.0.1' }]);
+    expect(rows).to.eql([
+      { actor: 'cy', address: '203.0.113.7', ips: ['203.0.113.7', '10.0.0.2'] },
+    ]);
   });
 
   it('expires old documents in a job, and audits both steps', async () => {

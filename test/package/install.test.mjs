@@ -198,6 +198,7 @@ describe('the package', () => {
   });
 
   for (const [typescript, koaTypes] of [
+    [5, '2.13.0'],
     [5, '2.15.0'],
     [5, 3],
     [6, 3],
