@@ -38,7 +38,8 @@ import {
 import { ABORTED, boom, COMPLETE, protocols } from './support/outcome.mjs';
 
 const middleware = (ctx, next) => runInCtx({ ctx }, next);
-const createDatabase = () => transactional({ root: () => 'pool', begin: (root, work) => work('trx') });
+const createDatabase = () =>
+  transactional({ root: () => 'pool', begin: (root, work) => work('trx') });
 
 /** A value that counts up, and the list of the values that have been disposed of. */
 function counter() {

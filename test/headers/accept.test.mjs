@@ -122,6 +122,16 @@ answers('acceptsLanguages', 'accept-language', [
   ['nb, no;q=0', ['no'], false],
 ]);
 
+describe('one long language tag beside many short ones', () => {
+  it('is read at a size that quadratic work would never finish', () => {
+    for (const long of [`en${'-'.repeat(400_000)};q=2`, `en${'-a'.repeat(200_000)};q=2`]) {
+      const header = long + ',en-'.repeat(100_000);
+      const ctx = contextOf(createApp(), { 'accept-language': header });
+      expect(ctx.acceptsLanguages('en', 'de')).to.equal('en');
+    }
+  });
+});
+
 describe('Intl.Locale', () => {
   function countLookups(header, ...offers) {
     let count = 0;

@@ -1,6 +1,6 @@
 import { expect } from 'chai';
 import Negotiator from 'negotiator';
-import { contextOf, createApp, heapAfterCollection, replace } from './support/http.mjs';
+import { contextOf, createApp, heapAfterCollection, replace } from '../support/http.mjs';
 
 const METHODS = ['accepts', 'acceptsLanguages', 'acceptsEncodings', 'acceptsCharsets'];
 const HEADERS = ['accept', 'accept-language', 'accept-encoding', 'accept-charset', 'content-type'];

@@ -9,7 +9,7 @@ import Koa from 'koa';
 import { runInCtx } from 'koa-ambient';
 import Negotiator from 'negotiator';
 import proxyAddr from 'proxy-addr';
-import { contextOf, createApp } from './support/http.mjs';
+import { contextOf, createApp } from '../support/http.mjs';
 
 fc.configureGlobal({ seed: 7239, numRuns: Number(process.env.PROPERTY_RUNS ?? 1000) });
 
