@@ -12,7 +12,7 @@ describe('the package', () => {
   });
 
   // The last one is a second copy of this version.
-  for (const version of [...Object.keys(RELEASES), '0.5']) {
+  for (const version of [...Object.keys(RELEASES), '0.6']) {
     describe(`beside version ${version}, whichever copy extends the app,`, () => {
       let cwd;
 

@@ -147,6 +147,10 @@ class Subclass extends Koa<State, Context> {}
 is<Promise<Date>>()(runInCtx({ app: new Subclass() }, (ctx) => ctx.db));
 is<Promise<void>>()(drain({ app: typed, signal: AbortSignal.timeout(1) }));
 waitUntil(drain());
+is<Promise<string>>()(runInCtx({ app: typed, peer: '10.0.0.1' }, (ctx) => ctx.ip));
+is<Promise<number>>()(runInCtx({ ctx: { state: { id: 1 } } }, (ctx) => ctx.state.id));
+typed.use((ctx, next) => runInCtx({ ctx }, next));
+typed.use((ctx) => is<Promise<Date>>()(runInCtx({ ctx }, (given) => given.db)));
 
 stopOnSignal(typed.listen(), async () => {});
 stopOnSignal(createSecureServer(), async () => {}, 1000);
