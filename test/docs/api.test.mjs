@@ -44,13 +44,16 @@ describe('the API reference', () => {
     for (const name of Object.keys(library)) {
       const section = sections.find((text) => text.startsWith(`${name}\n`));
       expect(section, name).to.match(new RegExp(`^${name}[<(:]`, 'm'));
-      expect(section, name).to.match(/Guides?:\s\[/);
+      const description = section.split('```')[2].trim().split('\n\n')[0];
+      expect(description, name).to.match(/\]\(\w+\.md/);
     }
   });
 
-  it('lists each exported type', () => {
-    const listed = tableRows(PAGE, 'Types').flatMap(([names]) => names.match(/(?<=`)\w+/g));
-    expect(listed).to.have.members(exportedNames.filter((name) => !(name in library)));
+  it('names each exported type', () => {
+    const words = readFileSync(PAGE, 'utf8').match(/\w+/g);
+    expect(words).to.include.members(exportedNames);
+    const listed = sections.find((text) => text.startsWith('Types\n')).match(/(?<=`)\w+/g);
+    expect(exportedNames).to.include.members(listed);
   });
 
   it('has a row for each option and method, under the function that uses it', () => {

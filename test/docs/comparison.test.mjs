@@ -112,10 +112,14 @@ const ROWS = {
   ],
 };
 
-describe("the README's comparison with Koa", () => {
-  for (const [when] of tableRows('README.md', "Why not Koa's `asyncLocalStorage`?")) {
+describe('the comparison with Koa', () => {
+  it('covers each row in the README', () => {
+    const rows = tableRows('README.md', "Why not Koa's `asyncLocalStorage`?");
+    expect(ROWS).to.include.keys(rows.map(([when]) => when));
+  });
+
+  for (const [when, [koa, ours, observe]] of Object.entries(ROWS)) {
     it(`holds when: ${when}`, async () => {
-      const [koa, ours, observe] = ROWS[when];
       const on = (side) =>
         observe(side.setUp(new Koa({ asyncLocalStorage: true, proxy: true })), side);
       expect([await on(SIDES.koa), await on(SIDES.ours)]).to.eql([koa, ours]);

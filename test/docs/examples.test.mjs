@@ -3,9 +3,9 @@ import { createRequire } from 'node:module';
 import { dirname } from 'node:path';
 import { expect } from 'chai';
 import Koa from 'koa';
-import { drain } from 'koa-ambient';
+import { drain, runInCtx } from 'koa-ambient';
 import ts from 'typescript';
-import { codeBlocks, PAGES, pasteBlocks, tables } from '../support/docs.mjs';
+import { codeBlocks, PAGES, pasteBlocks, recipe, tables } from '../support/docs.mjs';
 import { embedded } from '../support/drivers.mjs';
 import { START_TIMEOUT_MS } from '../support/example.mjs';
 import { contextOf, createApp, during, replace, send } from '../support/http.mjs';
@@ -70,9 +70,22 @@ describe('the examples in the docs', function () {
       await import('./server.js');`;
     const server = startNode(['--input-type=module', '-e', script], { cwd: pasteBlocks() });
     const [port] = await server.line(/^\d+$/);
-    const notesAs = async (accept) =>
-      (await send(null, { port, path: '/notes', headers: { accept } })).text;
-    expect([await notesAs('*/*'), await notesAs('text/plain')]).to.eql(['["Buy tea"]', 'Buy tea']);
+    expect((await send(null, { port })).text).to.equal('["Buy tea"]');
+    const headers = {
+      accept: 'text/plain',
+      'content-type': 'Text/CSV; charset=UTF-8',
+      'content-disposition': 'attachment; filename="../a.csv"',
+      'x-forwarded-for': '198.51.100.9, 203.0.113.7',
+    };
+    const { text } = await send(null, { port, method: 'POST', headers });
+    expect(text).to.equal('Buy tea\na.csv (text/csv, utf-8) from [203.0.113.7]');
+  });
+
+  it("list notes in a job, as the README's unit test does", async () => {
+    const [, call] = /`await (runInCtx.*)`/.exec(readFileSync('README.md', 'utf8'));
+    const { listNotes } = await recipe('notes');
+    const run = new Function('runInCtx', 'listNotes', `return ${call}`);
+    expect(await run(runInCtx, listNotes)).to.eql(['Buy tea']);
   });
 });
 

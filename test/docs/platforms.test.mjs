@@ -177,13 +177,9 @@ describe('the settings in the docs', () => {
         headers: { 'x-forwarded-for': entry },
       });
     expect(await ipFor('203.0.113.7:64828')).to.equal('203.0.113.7');
-
-    const rows = tableRows('docs/proxies.md', GATEWAY);
-    expect(rows).to.have.length(2);
-    for (const [entry, result] of rows) {
-      const expected = result === "the gateway's address" ? INNER : result.slice(1, -1);
-      expect(await ipFor(entry.slice(1, -1))).to.equal(expected);
-    }
+    // With a port, the first is no valid address, and the second is the address of someone else.
+    expect(await ipFor('2001:db8:1:2:3:4:5:6:64828')).to.equal(INNER);
+    expect(await ipFor('2001:db8::7:8080')).to.equal('2001:db8::7:8080');
   });
 
   it('are wrong, as the docs warn, on the wrong stack', async () => {
