@@ -93,7 +93,7 @@ describe('the differences from Koa', () => {
   const unquote = (cell) => /^`(.*)`$/.exec(cell)?.[1] ?? '';
 
   for (const [[name, read], ...rows] of tables('docs/differences.md')) {
-    if (read !== 'Read') continue;
+    if (read !== 'Expression') continue;
     for (const [header, expression, koa, ours] of rows.map((row) => row.map(unquote))) {
       it(`hold for ${expression} under ${unquote(name)}: ${header}`, () => {
         const headers = { [unquote(name).toLowerCase()]: header, 'content-length': '1' };
