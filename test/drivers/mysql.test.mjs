@@ -10,7 +10,9 @@ import { itJoinsAsDocumented } from '../support/joining.mjs';
 
 const POOL_SIZE = 2;
 const CLEAN_SESSION = { autocommit: 1, inTransaction: 0, level: 'REPEATABLE-READ' };
-const ENDLESS = 'select a.id from locks a, locks b, locks c, locks d, locks e, locks f';
+// Without the hint, Oracle's MySQL would build a hash table of all rows before it sends the first.
+const ENDLESS =
+  'select /*+ NO_BNL() */ a.id from locks a, locks b, locks c, locks d, locks e, locks f';
 
 /** The edits that add options of mysql2 to the set-up. */
 const withOptions = (options) => [['connection: url', `connection: { uri: url, ${options} }`]];

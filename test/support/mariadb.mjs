@@ -7,7 +7,7 @@ import { accepts, freePort, run, startServer, tempFolder, unprivileged } from '.
  * Starts a server with an empty database, points `MYSQL_URL` at it, and gives that URL. To test on
  * Oracle's MySQL instead, set `MYSQLD` to the path of its `mysqld`.
  */
-export async function useOwnMariaDb({ fsync = false } = {}) {
+export async function useOwnMariaDb() {
   const { MYSQLD } = process.env;
   const data = tempFolder();
   const owner = { ...unprivileged(), cwd: data };
@@ -29,10 +29,10 @@ export async function useOwnMariaDb({ fsync = false } = {}) {
     `--bind-address=${host}`,
     `--port=${port}`,
     `--socket=${join(data, 'socket')}`,
-    `--innodb-flush-log-at-trx-commit=${fsync ? 1 : 0}`,
+    '--innodb-flush-log-at-trx-commit=0',
     '--gdb', // without it, the server ignores the SIGINT that stops it
   ];
-  await startServer(MYSQLD ?? 'mariadbd', args, () => accepts({ host, port }), owner);
+  await startServer(MYSQLD || 'mariadbd', args, () => accepts({ host, port }), owner);
 
   process.env.MYSQL_URL = `mysql://root@${host}:${port}/test`;
   afterTest(() => {

@@ -21,9 +21,8 @@ export interface MysqlClient extends EventEmitter {
   config: object;
 }
 
-// Two of the status flags that the server sends when a statement without rows has succeeded.
+/** One of the status flags that the server sends when a statement without rows has succeeded. */
 const SERVER_STATUS_IN_TRANS = 1;
-const SERVER_STATUS_AUTOCOMMIT = 2;
 
 /** What may stand before a statement's first word. The server executes `/*!` and `/*M!` comments. */
 const PREFIX = /^(?:[\s(]+|\/\*(?!M?!)[^*]*\*\/|(?:#|--(?=\s))[^\n]*)*/;
@@ -37,7 +36,8 @@ export class MysqlConnection extends GuardedConnection {
   protected readonly emptyResult = [{}];
   /** The last status flags that the server has sent. */
   private status = 0;
-  private mustRestoreAutocommit = false;
+  /** It is `undefined` until a statement needs autocommit to be off. */
+  private wasAutocommitOn: boolean | undefined;
   private isStreaming = false;
   /** mysql2 never answers the statement that is under way when its connection is destroyed. */
   private rejectStatement: ((error: Error) => void) | undefined;
@@ -75,7 +75,7 @@ export class MysqlConnection extends GuardedConnection {
 
   /** Call this after `close`, because turning autocommit on would commit an open transaction. */
   override async restoreSession(): Promise<void> {
-    if (this.mustRestoreAutocommit && !this.isDestroyed) {
+    if (this.wasAutocommitOn && !this.isDestroyed) {
       await this.send('set autocommit = 1').catch(this.onError);
     }
     // A destroyed connection may still emit an error, which would crash the process.
@@ -134,9 +134,12 @@ export class MysqlConnection extends GuardedConnection {
    * begin another transaction, which the flags do not show. But either removes every savepoint.
    */
   private async sendInMarker(send: Send): Promise<unknown> {
-    if (this.status & SERVER_STATUS_AUTOCOMMIT) {
-      this.mustRestoreAutocommit = true;
-      await this.send('set autocommit = 0');
+    if (this.wasAutocommitOn === undefined) {
+      // Options such as `typeCast` change the rows, but not their number. Oracle's MySQL sends a
+      // wrong status flag for autocommit if it is off by default.
+      const [rows] = await this.send('select 1 from dual where @@autocommit limit 1');
+      this.wasAutocommitOn = (rows as unknown[]).length > 0;
+      if (this.wasAutocommitOn) await this.send('set autocommit = 0');
     }
     await this.send('savepoint koa_ambient_marker');
     let cause: unknown;

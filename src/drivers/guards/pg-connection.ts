@@ -23,7 +23,7 @@ export interface PgClient extends EventEmitter {
 /** What pg accepts in place of SQL: a cursor, a query stream, a COPY or a custom query. */
 interface Submittable extends Config, Partial<Pick<Readable, 'on' | 'destroy' | 'destroyed'>> {
   submit: (...args: unknown[]) => unknown;
-  handleError: (error: unknown, ...args: unknown[]) => void;
+  handleError: (error: Error, ...args: unknown[]) => void;
   handleReadyForQuery: (...args: unknown[]) => void;
   cursor?: Submittable;
   close?: (callback?: () => void) => unknown;
