@@ -1,13 +1,13 @@
 import { once } from 'node:events';
 import { createRequire } from 'node:module';
 import net from 'node:net';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import { drain, runInCtx } from 'koa-ambient';
 import request from 'supertest';
 import { register } from 'tsx/cjs/api';
 import { START_TIMEOUT_MS, startExample } from './support/example.mjs';
 import { rejection, replace, serve, until } from './support/http.mjs';
+import { untilRefused } from './support/shutdown.mjs';
 
 describe('the example server', function () {
   this.timeout(START_TIMEOUT_MS);
@@ -130,10 +130,9 @@ describe('the example server', function () {
         `POST /documents HTTP/1.1\r\nHost: a\r\n${headers}\r\nContent-Length: 1\r\n\r\n`,
       );
       await once(client, 'data');
-      for (let times = 0; times < 2; times++) {
-        child.kill(signal);
-        await sleep(20);
-      }
+      child.kill(signal);
+      await untilRefused(new URL(url).port);
+      child.kill(signal);
       client.write('x');
       expect(String(await once(client, 'data'))).to.include('201 Created');
       client.end();

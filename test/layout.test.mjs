@@ -83,6 +83,10 @@ describe('a new process', () => {
 });
 
 describe('a folder of src', () => {
+  it('has a folder of tests with the same name', () => {
+    expect(readdirSync('test')).to.include.members(LAYERS);
+  });
+
   it('has at most 12 files', () => {
     const folders = [...imports.keys()].map((file) => posix.dirname(file));
     for (const folder of new Set(folders)) {

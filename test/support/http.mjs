@@ -236,12 +236,10 @@ export async function severalTurns(value) {
   return value;
 }
 
-/** Whether `promise` is still pending after 30 ms and a full turn of the event loop. */
+/** Whether `promise` is still pending after 30 ms and several turns of the event loop. */
 export function isPending(promise) {
   // After a stall, the timer fires before the I/O callbacks that are due, so wait for those too.
-  const waited = sleep(30)
-    .then(() => tick())
-    .then(() => tick(true));
+  const waited = sleep(30).then(() => severalTurns(true));
   return Promise.race([promise.then(() => false), waited]);
 }
 
