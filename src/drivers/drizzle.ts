@@ -1,11 +1,10 @@
-import type { TransactionalOptions } from '../transaction/types';
+import { type Adapter, createDriver, type Driver } from './adapter';
 import { expectSupported, hasMethods } from './guards/errors';
+import type { Loan } from './guards/loan';
 import { runNested } from './guards/nested';
 import type { Work } from './guards/nesting-level';
 import type { PgConnection } from './guards/pg-connection';
-import { isPgPool, type PgPool, preparePool, withConnection } from './guards/pg-pool';
-import { savepoint } from './guards/savepoint';
-import { runGuarded } from './guards/transaction';
+import { borrowFrom, isPgPool, type PgPool, preparePool } from './guards/pg-pool';
 
 interface Drizzle {
   $client: unknown;
@@ -25,38 +24,35 @@ interface Drizzle {
  */
 export function drizzleDriver<Db extends { transaction: unknown; execute: unknown }>(
   db: Db,
-): TransactionalOptions<
-  Db,
+): Driver<
   Db,
   {
     isolationLevel?: 'read uncommitted' | 'read committed' | 'repeatable read' | 'serializable';
     accessMode?: 'read only' | 'read write';
     deferrable?: boolean;
   }
-> & { savepoint: object };
-export function drizzleDriver(db: object): object {
-  preparePool(poolOf(db as Drizzle));
-  return { root: () => db, begin, savepoint };
+> {
+  prepare(db as unknown as Drizzle);
+  return createDriver(adapter, () => db);
 }
 
-async function begin(root: Drizzle, work: Work<Drizzle>, options?: unknown): Promise<void> {
-  const pool = poolOf(root);
-  await runGuarded<PgConnection>(pool, (level) =>
-    withConnection(pool, level, () => {
-      // Drizzle lets a handle use its client after the transaction, so it gets a guarded one.
-      const client = level.connection.clientFor(level);
-      const session = Object.create(root.session, { client: { value: client } }) as Drizzle;
-      return session.transaction((tx) => {
-        tx.$client = { query: client.query };
-        const transaction: Drizzle['transaction'] = (callback) => runNested(level, callback);
-        tx.transaction = transaction;
-        return level.run(work, tx);
-      }, options);
-    }),
-  );
-}
+const adapter: Adapter<Drizzle, Loan<PgConnection>> = {
+  prepare,
+  connect: (root) => borrowFrom(root.$client as PgPool),
+  transact(root, { level, work, options }) {
+    // Drizzle lets a handle use its client after the transaction, so it gets a guarded one.
+    const client = level.connection.clientFor(level);
+    const session = Object.create(root.session, { client: { value: client } }) as Drizzle;
+    return session.transaction((tx) => {
+      tx.$client = { query: client.query };
+      const transaction: Drizzle['transaction'] = (callback) => runNested(level, callback);
+      tx.transaction = transaction;
+      return level.run(work, tx);
+    }, options);
+  },
+};
 
-function poolOf(db: Drizzle | undefined): PgPool {
+function prepare(db: Drizzle | undefined): PgPool {
   const session = db?.session;
   const kind: unknown =
     session && Reflect.get(session.constructor, Symbol.for('drizzle:entityKind'));
@@ -70,5 +66,6 @@ function poolOf(db: Drizzle | undefined): PgPool {
     'drizzleDriver',
     'a database from drizzle-orm/node-postgres 0.34 or later, on a Pool of pg',
   );
+  preparePool(pool);
   return pool;
 }

@@ -1,8 +1,8 @@
-import type { TransactionalOptions } from '../transaction/types';
+import { type Adapter, createDriver, type Driver } from './adapter';
+import type { Loan } from './guards/loan';
 import { MysqlConnection } from './guards/mysql-connection';
 import type { NestingLevel, Work } from './guards/nesting-level';
 import { PgConnection } from './guards/pg-connection';
-import { innermostLevel, runGuarded } from './guards/transaction';
 import {
   type Connection,
   type Knex,
@@ -11,6 +11,8 @@ import {
   type Transact,
 } from './knex-client';
 import { runKnexNested } from './knex-nested';
+
+type KnexLoan = Loan<PgConnection | MysqlConnection> & { raw: Connection };
 
 type KnexLevel = NestingLevel<PgConnection | MysqlConnection> & {
   /** Runs `work` in a savepoint of Knex's own, which `child` tracks. */
@@ -28,43 +30,35 @@ type KnexLevel = NestingLevel<PgConnection | MysqlConnection> & {
  */
 export function knexDriver<Db extends { client: unknown; transaction: unknown }>(
   knex: Db,
-): TransactionalOptions<
-  Db,
+): Driver<
   Db,
   {
     isolationLevel?: 'read uncommitted' | 'read committed' | 'repeatable read' | 'serializable';
     readOnly?: boolean;
   }
-> & { savepoint: object };
-export function knexDriver(knex: object): object {
-  prepareClient(knex as Knex);
-  return { root: () => knex, begin, savepoint };
+> {
+  prepareClient(knex as unknown as Knex);
+  return createDriver(adapter, () => knex);
 }
 
-async function begin(root: Knex, work: Work<Knex>, options?: object): Promise<void> {
-  const client = prepareClient(root);
-  await runGuarded(client.pool, async (level: KnexLevel) => {
+const adapter: Adapter<Knex, KnexLoan> = {
+  prepare: (root) => prepareClient(root).pool,
+  async connect({ client }) {
     const raw = await client.acquireConnection();
     const connection =
       client.driverName === 'pg' ? new PgConnection(raw) : new MysqlConnection(raw);
-    level.connection = connection;
-    try {
-      await runLevel(level, raw, work, (run, config) =>
-        root.transaction(run, { ...options, ...config }),
-      );
-    } finally {
-      connection.close();
-      if (connection.restoreSession) await connection.restoreSession();
+    function release(): Promise<unknown> {
       if (connection.isDestroyed) raw.__knex__disposed ??= 'koa-ambient has closed the connection';
-      await client.releaseConnection(raw);
+      return client.releaseConnection(raw);
     }
-  });
-}
-
-function savepoint(_tx: Knex, work: Work<Knex>): Promise<void> {
-  const parent: KnexLevel = innermostLevel();
-  return parent.savepoint((child) => parent.runChild!(child, work));
-}
+    return { connection, raw, release };
+  },
+  transact: (root, { level, work, options, loan }) =>
+    runLevel(level, loan.raw, work, (run, config) =>
+      root.transaction(run, { ...options, ...config }),
+    ),
+  savepoint: (level, work) => (level.parent as KnexLevel).runChild!(level, work),
+};
 
 /** Runs a transaction or a savepoint of Knex's own, on `raw` with our guards. */
 function runLevel(level: KnexLevel, raw: Connection, work: Work<Knex>, transact: Transact) {

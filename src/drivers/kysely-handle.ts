@@ -13,8 +13,8 @@ export interface Kysely {
 }
 
 interface TransactionBuilder {
-  setIsolationLevel: (level: string) => TransactionBuilder;
-  setAccessMode: (mode: string) => TransactionBuilder;
+  setIsolationLevel: (level: unknown) => TransactionBuilder;
+  setAccessMode: (mode: unknown) => TransactionBuilder;
   execute: (callback: Work<Kysely>) => Promise<unknown>;
 }
 
@@ -37,7 +37,7 @@ export interface Connection {
  * A `Transaction` like `tx`, but with our guards on `connection`. In Kysely's own, the commit and
  * the rollback wait for every stream, even for one that nobody reads any more.
  */
-export function createHandle(
+export function guardTransaction(
   root: Kysely,
   tx: Kysely,
   connection: Connection,

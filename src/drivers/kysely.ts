@@ -1,16 +1,15 @@
-import type { TransactionalOptions } from '../transaction/types';
+import { type Adapter, createDriver, type Driver } from './adapter';
 import { warnIfBypassing } from './guards/bypass-warning';
 import { expectSupported, hasMethods } from './guards/errors';
-import type { NestingLevel, Work } from './guards/nesting-level';
+import type { Loan } from './guards/loan';
 import { replaceMethod } from './guards/override';
 import type { PgClient, PgConnection } from './guards/pg-connection';
-import { isPgPool, type PgPool, preparePool, withInterceptedConnection } from './guards/pg-pool';
-import { savepoint } from './guards/savepoint';
+import { interceptConnection, isPgPool, type PgPool, preparePool } from './guards/pg-pool';
 import { isBetterSqlite3, SqliteConnection, type SqliteDatabase } from './guards/sqlite-connection';
-import { runGuarded } from './guards/transaction';
-import { type Connection, createHandle, type Kysely } from './kysely-handle';
+import { type Connection, guardTransaction, type Kysely } from './kysely-handle';
 
-type Options = { isolationLevel?: string; accessMode?: string };
+/** `db` holds the only connection. Kysely makes every other query wait until it is returned. */
+type SqliteLoan = Loan & { db: Kysely };
 
 /** Kysely hides its pool or its SQLite database, so we remember them by its dialect's adapter. */
 const sources = new WeakMap<object, PgPool | SqliteDatabase>();
@@ -29,23 +28,21 @@ const sources = new WeakMap<object, PgPool | SqliteDatabase>();
 export function kyselyDriver<Db extends { selectFrom: unknown; transaction: unknown }>(
   kysely: Db,
   source: { query: unknown; idleCount: number } | { inTransaction: boolean },
-): TransactionalOptions<
-  Db,
+): Driver<
   Db,
   {
     isolationLevel?: 'read uncommitted' | 'read committed' | 'repeatable read' | 'serializable';
     accessMode?: 'read only' | 'read write';
   }
-> & { savepoint: object };
-export function kyselyDriver(kysely: object, source: object): object {
+> {
   // `startTransaction` came with Kysely 0.28.
   expectKysely(hasMethods(kysely, 'getExecutor', 'startTransaction'));
-  const executor = (kysely as Kysely).getExecutor();
-  const { adapter } = executor;
-  expectKysely(adapter.supportsReturning && hasMethods(executor, 'withConnectionProvider'));
+  const executor = (kysely as unknown as Kysely).getExecutor();
+  const dialect = executor.adapter;
+  expectKysely(dialect.supportsReturning && hasMethods(executor, 'withConnectionProvider'));
 
   // A bundler may rename classes, so the dialects are told apart by what they support.
-  if (adapter.supportsTransactionalDdl) {
+  if (dialect.supportsTransactionalDdl) {
     expectKysely(isPgPool(source));
     preparePool(source);
   } else {
@@ -57,17 +54,19 @@ export function kyselyDriver(kysely: object, source: object): object {
       return provideConnection(...args);
     };
   }
-  sources.set(adapter, source);
-  return { root: () => kysely, begin, savepoint };
+  sources.set(dialect, source);
+  return createDriver(adapter, () => kysely);
 }
 
-async function begin(root: Kysely, work: Work<Kysely>, options?: Options): Promise<void> {
-  const source = sources.get(root.getExecutor().adapter);
-  if (!source) {
-    throw new TypeError('Pass each Kysely instance that root() returns to kyselyDriver().');
-  }
+const adapter: Adapter<Kysely, SqliteLoan> = {
+  prepare: sourceOf,
+  connect(root) {
+    const source = sourceOf(root);
+    return isPgPool(source) ? undefined : borrowSqlite(root, source);
+  },
+  transact(root, { level, work, options, loan }) {
+    const source = sourceOf(root);
 
-  await runGuarded(source, (level) => {
     function transact(db: Kysely): Promise<unknown> {
       let builder = db.transaction();
       if (options?.isolationLevel) builder = builder.setIsolationLevel(options.isolationLevel);
@@ -76,20 +75,19 @@ async function begin(root: Kysely, work: Work<Kysely>, options?: Options): Promi
         const connection = await connectionOf(tx);
         // These fail if the dialect has another pool or database than we were given.
         expectKysely(level.connection);
-        expectKysely(isPgPool(source) || source!.inTransaction);
-        await level.run(work, createHandle(root, tx, connection, level));
+        expectKysely(isPgPool(source) || source.inTransaction);
+        await level.run(work, guardTransaction(root, tx, connection, level));
       });
     }
-    if (!isPgPool(source)) {
-      return root.connection().execute((db) => onSqlite(db, source, level, transact));
-    }
-    return withInterceptedConnection(
-      source,
-      level as NestingLevel<PgConnection>,
-      guardInPlace,
-      () => transact(root),
-    );
-  });
+    if (!isPgPool(source)) return transact(loan.db);
+    return interceptConnection(level, source, guardInPlace, () => transact(root));
+  },
+};
+
+function sourceOf(root: Kysely): PgPool | SqliteDatabase {
+  const source = sources.get(root.getExecutor().adapter);
+  if (source) return source;
+  throw new TypeError('Pass each Kysely instance that root() returns to kyselyDriver().');
 }
 
 /** A proxy will not do, because Kysely calls `onCreateConnection` for each new client object. */
@@ -105,27 +103,23 @@ function guardInPlace(connection: PgConnection): PgClient {
   return client;
 }
 
-/** `db` holds the only connection. Kysely makes every other query wait until it is returned. */
-async function onSqlite(
-  db: Kysely,
-  sqlite: SqliteDatabase,
-  level: NestingLevel,
-  transact: Work<Kysely>,
-) {
-  const connection = await connectionOf(db);
-  // An open transaction is someone else's, or means that this is not the dialect's database.
-  expectKysely(!sqlite.inTransaction);
-  level.connection = new SqliteConnection(sqlite);
-  const send = connection.executeQuery.bind(connection);
-  const restore = replaceMethod(connection, 'executeQuery', (query, ...rest) =>
-    level.connection.execute(query.sql, () => send(query, ...rest)),
-  );
-  try {
-    await transact(db);
-  } finally {
-    restore();
-    level.connection.close();
-  }
+/** Kysely lends its connection for the duration of a callback, which waits for the release. */
+function borrowSqlite(root: Kysely, sqlite: SqliteDatabase): Promise<SqliteLoan> {
+  return new Promise((lend, reject) => {
+    async function holdConnection(db: Kysely): Promise<void> {
+      const own = await connectionOf(db);
+      // An open transaction is someone else's, or means that this is not the dialect's database.
+      expectKysely(!sqlite.inTransaction);
+      const connection = new SqliteConnection(sqlite);
+      const send = own.executeQuery.bind(own);
+      const restore = replaceMethod(own, 'executeQuery', (query, ...rest) =>
+        connection.execute(query.sql, () => send(query, ...rest)),
+      );
+      await new Promise<void>((release) => lend({ connection, db, release }));
+      restore();
+    }
+    root.connection().execute(holdConnection).catch(reject);
+  });
 }
 
 function connectionOf(db: Kysely): Promise<Connection> {

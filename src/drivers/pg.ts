@@ -1,10 +1,10 @@
-import type { TransactionalOptions } from '../transaction/types';
+import { type Adapter, createDriver, type Driver } from './adapter';
 import { expectSupported } from './guards/errors';
-import type { NestingLevel, Work } from './guards/nesting-level';
+import type { Loan } from './guards/loan';
+import type { NestingLevel } from './guards/nesting-level';
 import { isSubmittable, type PgConnection, type Query } from './guards/pg-connection';
-import { isPgPool, type PgPool, preparePool, withConnection } from './guards/pg-pool';
+import { borrowFrom, isPgPool, type PgPool, preparePool } from './guards/pg-pool';
 import { runInSqlSavepoint } from './guards/savepoint';
-import { runGuarded } from './guards/transaction';
 
 type Handle = { query: Query };
 
@@ -21,49 +21,42 @@ const poolsByRoot = new WeakMap<object, PgPool>();
  */
 export function pgDriver<Pool extends { query: unknown; idleCount: number }>(
   pool: Pool,
-): TransactionalOptions<Pick<Pool, 'query'>, Pick<Pool, 'query'>, { serializable?: boolean }> & {
-  savepoint: object;
+): Driver<Pick<Pool, 'query'>, { serializable?: boolean }> {
+  const ownPool = poolOf(pool);
+  const root = withoutCursors((...args) => ownPool.query(...args));
+  poolsByRoot.set(root, ownPool);
+  return createDriver(adapter, () => root);
+}
+
+const adapter: Adapter<Handle, Loan<PgConnection>> = {
+  prepare: poolOf,
+  connect: (root) => borrowFrom(poolOf(root)),
+  async transact(_root, { level, work, options }) {
+    const tx = handleFor(level);
+    try {
+      await tx.query(options?.serializable ? 'begin isolation level serializable' : 'begin');
+      await level.run(work, tx);
+      await tx.query('commit');
+    } catch (error) {
+      await level.connection.queryFor()('rollback');
+      throw error;
+    }
+  },
+  savepoint: (level, work) => runInSqlSavepoint(level, work, handleFor(level)),
 };
-export function pgDriver(userPool: object): object {
-  const pool = poolOf(userPool);
-  preparePool(pool);
-  const root = createHandle((...args) => pool.query(...args));
-  poolsByRoot.set(root, pool);
-  return { root: () => root, begin, savepoint };
-}
-
-async function begin(root: object, work: Work<Handle>, options?: { serializable?: boolean }) {
-  const pool = poolOf(root);
-  await runGuarded<PgConnection>(pool, (level) =>
-    withConnection(pool, level, async () => {
-      const tx = handleFor(level);
-      try {
-        await tx.query(options?.serializable ? 'begin isolation level serializable' : 'begin');
-        await level.run(work, tx);
-        await tx.query('commit');
-      } catch (error) {
-        await level.connection.queryFor()('rollback');
-        throw error;
-      }
-    }),
-  );
-}
-
-function savepoint(_tx: Handle, work: Work<Handle>): Promise<void> {
-  return runInSqlSavepoint<PgConnection>((level) => level.run(work, handleFor(level)));
-}
 
 function poolOf(root: object): PgPool {
   const pool = poolsByRoot.get(root) ?? root;
   expectSupported(isPgPool(pool), 'pgDriver', 'a Pool of pg 8.8 or later');
+  preparePool(pool);
   return pool;
 }
 
 function handleFor(level: NestingLevel<PgConnection>): Handle {
-  return createHandle(level.connection.queryFor(level));
+  return withoutCursors(level.connection.queryFor(level));
 }
 
-function createHandle(query: Query): Handle {
+function withoutCursors(query: Query): Handle {
   return {
     query(statement, values, callback) {
       // Outside a transaction, `pool.query` would never get its connection back from a cursor.

@@ -1,4 +1,4 @@
-import type { TransactionalOptions } from '../transaction/types';
+import { type Adapter, createDriver, type Driver } from './adapter';
 import { warnIfBypassing } from './guards/bypass-warning';
 import { expectSupported, hasMethods } from './guards/errors';
 import { callersAttempt, runNested } from './guards/nested';
@@ -7,13 +7,11 @@ import { override } from './guards/override';
 import type { PgConnection } from './guards/pg-connection';
 import {
   disableWarning,
+  interceptConnection,
   isPgPool,
   type PgPool,
   preparePool,
-  withInterceptedConnection,
 } from './guards/pg-pool';
-import { savepoint } from './guards/savepoint';
-import { runGuarded } from './guards/transaction';
 
 /** The members whose names start with `_` are internal. */
 interface Prisma {
@@ -47,24 +45,23 @@ const transactions = new Map<string | undefined, NestingLevel>();
 export function prismaDriver<Client extends { $transaction: unknown }>(
   prisma: Client,
   pool: { query: unknown; idleCount: number },
-): TransactionalOptions<
-  Client,
+): Driver<
   Client,
   {
     isolationLevel?: 'ReadUncommitted' | 'ReadCommitted' | 'RepeatableRead' | 'Serializable';
     maxWait?: number;
     timeout?: number;
   }
-> & { savepoint: object };
-export function prismaDriver(prisma: object, pool: object): object {
-  const ownPool = prepare(prisma as Prisma);
-  expectPrisma(ownPool === pool);
-  return { root: () => prisma, begin, savepoint };
+> {
+  const client = prisma as unknown as Prisma;
+  prepare(client);
+  expectPrisma(Object.is(poolOf(client), pool));
+  return createDriver(adapter, () => prisma);
 }
 
-async function begin(root: Prisma, work: Work<Prisma>, options?: unknown): Promise<void> {
-  const pool = prepare(root);
-  await runGuarded<PgConnection>(root._requestHandler, (level) => {
+const adapter: Adapter<Prisma> = {
+  prepare,
+  transact(root, { level, work, options }) {
     async function run(tx: Prisma): Promise<void> {
       const id = await tx._createPrismaPromise((transaction) => transaction.id);
       transactions.set(id, level);
@@ -77,9 +74,9 @@ async function begin(root: Prisma, work: Work<Prisma>, options?: unknown): Promi
     // After its timeout, Prisma rolls back, and still sends the rest of a running operation. The
     // guarded client refuses those statements.
     const wrap = (connection: PgConnection) => connection.clientFor();
-    return withInterceptedConnection(pool, level, wrap, () => root.$transaction(run, options));
-  });
-}
+    return interceptConnection(level, poolOf(root), wrap, () => root.$transaction(run, options));
+  },
+};
 
 /** Prisma would run a batch, `$transaction([...])`, in a separate transaction, even on `tx`. */
 function joinTransactions(tx: Prisma, level: NestingLevel): Prisma {
@@ -97,22 +94,25 @@ function joinTransactions(tx: Prisma, level: NestingLevel): Prisma {
   });
 }
 
-/** Checks the client and adds the guards, and returns its pool. */
-function prepare(prisma: Prisma | undefined): PgPool {
-  const adapter = prisma?._engineConfig?.adapter;
-  const pool = adapter?.externalPool;
+function poolOf(prisma: Prisma): PgPool {
+  return prisma._engineConfig.adapter!.externalPool as PgPool;
+}
+
+function prepare(prisma: Prisma | undefined): RequestHandler {
+  const driverAdapter = prisma?._engineConfig?.adapter;
+  const pool = driverAdapter?.externalPool;
   expectPrisma(
     prisma &&
       parseInt(prisma._clientVersion) >= 7 &&
       hasMethods(prisma, '$transaction', '_createPrismaPromise') &&
       hasMethods(prisma._requestHandler, 'request') &&
-      adapter?.adapterName === '@prisma/adapter-pg' &&
+      driverAdapter?.adapterName === '@prisma/adapter-pg' &&
       isPgPool(pool),
   );
   preparePool(pool);
   disableWarning(pool);
   guardOperations(prisma._requestHandler);
-  return pool;
+  return prisma._requestHandler;
 }
 
 /**

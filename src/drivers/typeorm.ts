@@ -1,11 +1,10 @@
-import type { TransactionalOptions } from '../transaction/types';
+import { type Adapter, createDriver, type Driver } from './adapter';
 import { expectSupported, hasMethods } from './guards/errors';
+import type { Loan } from './guards/loan';
 import { runNested } from './guards/nested';
 import type { Work } from './guards/nesting-level';
 import { type PgClient, PgConnection } from './guards/pg-connection';
 import { isPgPool, type PgPool, preparePool } from './guards/pg-pool';
-import { savepoint } from './guards/savepoint';
-import { runGuarded } from './guards/transaction';
 
 interface DataSource {
   options: { type: string };
@@ -39,56 +38,55 @@ interface QueryRunner {
  */
 export function typeormDriver<Source extends { manager: object; createQueryRunner: unknown }>(
   dataSource: Source,
-): TransactionalOptions<
-  Source['manager'],
+): Driver<
   Source['manager'],
   {
     isolationLevel?: 'READ UNCOMMITTED' | 'READ COMMITTED' | 'REPEATABLE READ' | 'SERIALIZABLE';
   }
-> & { savepoint: object };
-export function typeormDriver(userSource: object): object {
-  const dataSource = userSource as DataSource;
-  checkDataSource(dataSource);
-  preparePools(dataSource);
+> {
+  const source = dataSource as unknown as DataSource;
+  prepare(source);
 
   function root(): Manager {
     // `initialize()` creates the pools, and a CommonJS module cannot await it before it gets here.
-    preparePools(dataSource);
-    return dataSource.manager;
+    preparePools(source);
+    return source.manager;
   }
-  return { root, begin, savepoint };
+  return createDriver(adapter, root);
 }
 
-async function begin(root: Manager, work: Work<Manager>, options?: { isolationLevel?: string }) {
-  const dataSource = root.dataSource ?? root.connection;
-  checkDataSource(dataSource);
-  preparePools(dataSource);
+const adapter: Adapter<Manager, Loan<PgConnection> & { runner: QueryRunner }> = {
+  prepare: (root) => prepare(dataSourceOf(root)),
+  async connect(root) {
+    const runner = dataSourceOf(root).createQueryRunner();
+    const connection = new PgConnection(await runner.connect());
+    return { connection, runner, release: () => runner.release() };
+  },
+  async transact(_root, { level, work, options, loan: { runner } }) {
+    // The runner calls `connect` for each statement. `save()` sends several, and without a guard,
+    // it would send the rest after the rollback, where they would be committed.
+    const client = Promise.resolve(level.connection.clientFor(level));
+    const connect = (): typeof client => client;
+    runner.connect = connect;
 
-  await runGuarded<PgConnection>(dataSource.driver.master ?? dataSource, async (level) => {
-    const runner = dataSource.createQueryRunner();
     const { manager } = runner;
-    level.connection = new PgConnection(await runner.connect());
+    const transaction = manager.transaction.bind(manager);
+    const nested = (...args: unknown[]) => runNested(level, args.at(-1) as Work<Manager>);
+    manager.transaction = nested;
     try {
-      // The runner calls `connect` for each statement. `save()` sends several, and without a guard,
-      // it would send the rest after the rollback, where they would be committed.
-      const client = Promise.resolve(level.connection.clientFor(level));
-      const connect = (): typeof client => client;
-      runner.connect = connect;
-
-      const transaction = manager.transaction.bind(manager);
-      const nested = (...args: unknown[]) => runNested(level, args.at(-1) as Work<Manager>);
-      manager.transaction = nested;
       await transaction(options?.isolationLevel, () => level.run(work, manager));
     } finally {
       // A subscriber may have queued statements after the commit, without awaiting them.
       await level.connection.finishPending();
-      level.connection.close();
-      await runner.release();
     }
-  });
+  },
+};
+
+function dataSourceOf(manager: Manager): DataSource {
+  return manager.dataSource ?? manager.connection;
 }
 
-function checkDataSource(dataSource: DataSource | undefined): void {
+function prepare(dataSource: DataSource | undefined): object {
   // `setOptions` came with `DataSource` itself, in TypeORM 0.3.
   expectSupported(
     hasMethods(dataSource, 'createQueryRunner', 'setOptions', 'initialize') &&
@@ -97,6 +95,8 @@ function checkDataSource(dataSource: DataSource | undefined): void {
     'typeormDriver',
     "a DataSource of TypeORM 0.3 or later, with type: 'postgres'",
   );
+  preparePools(dataSource);
+  return dataSource.driver.master ?? dataSource;
 }
 
 function preparePools({ driver }: DataSource): void {

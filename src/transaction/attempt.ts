@@ -50,7 +50,7 @@ export class Attempt {
   }
 
   /** Runs the callback of a nested `run` as part of this attempt. */
-  async runNested(callback: () => unknown): Promise<unknown> {
+  async join(callback: () => unknown): Promise<unknown> {
     this.nestedRuns++;
     try {
       const result = await callback();

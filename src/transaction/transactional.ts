@@ -96,7 +96,7 @@ export function transactional(
     if (hasOptions && !isDeepStrictEqual(options, outerOptions ?? {})) {
       throw optionsError(outerOptions, options);
     }
-    const nested = outer.runNested(callback);
+    const nested = outer.join(callback);
     // If this fails, the outer `run` rejects too. So a call that nobody awaits is not left
     // unnoticed, and does not have to crash the process as an unhandled rejection.
     nested.catch(() => {});

@@ -1,5 +1,5 @@
 import { currentAttempts, currentDriverCall } from '../../transaction/frames';
-import { transactionOf } from './transaction';
+import { transactionOf } from './nesting-level';
 
 const warnedDatabases = new WeakSet<object>();
 

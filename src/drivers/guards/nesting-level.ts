@@ -1,11 +1,28 @@
 // Decides who may send a statement on a transaction's connection. It is the same for every ORM.
-import type { Attempt } from '../../transaction/attempt';
+import type { Attempt, TransactionSettings } from '../../transaction/attempt';
 import type { DriverCall } from '../../transaction/driver-call';
 import { busyError, endedError } from '../../transaction/errors';
 import { currentDriverCall } from '../../transaction/frames';
 import type { GuardedConnection } from './connection';
 
 export type Work<Tx> = (tx: Tx) => Promise<unknown>;
+
+/**
+ * The key under which the settings of a `run` hold its current transaction. A retry replaces it. A
+ * `WeakMap` entry for each transaction would be measurably slower.
+ */
+const TRANSACTION = Symbol('transaction');
+
+type Settings = TransactionSettings & { [TRANSACTION]?: NestingLevel };
+
+export function setTransaction(level: NestingLevel): void {
+  (level.call.settings as Settings)[TRANSACTION] = level;
+}
+
+/** An attempt that another copy of the package has begun may have no `settings`. */
+export function transactionOf(settings: Settings | undefined): NestingLevel | undefined {
+  return settings?.[TRANSACTION];
+}
 
 /**
  * One level of nesting on a connection: the transaction itself, or one of its savepoints. The open

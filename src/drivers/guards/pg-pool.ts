@@ -6,6 +6,7 @@ import type { DriverCall } from '../../transaction/driver-call';
 import { currentDriverCall, startDriverCall } from '../../transaction/frames';
 import { warnIfBypassing } from './bypass-warning';
 import { hasMethods } from './errors';
+import { giveBack, type Loan } from './loan';
 import type { NestingLevel } from './nesting-level';
 import { type PgClient, PgConnection, type Query } from './pg-connection';
 
@@ -71,48 +72,37 @@ export function disableWarning(pool: PgPool): void {
   poolsWithoutWarning.add(pool);
 }
 
-/** Calls `transact` with a connection from the pool as the level's connection. */
-export async function withConnection(
-  pool: PgPool,
-  level: NestingLevel<PgConnection>,
-  transact: () => PromiseLike<unknown>,
-): Promise<void> {
-  preparePool(pool);
-  const client = await pool.connect()!;
-  level.connection = new PgConnection(client);
-  try {
-    await transact();
-  } finally {
-    level.connection.close();
-    client.release(level.connection.isDestroyed);
-  }
+export async function borrowFrom(pool: PgPool): Promise<Loan<PgConnection>> {
+  return loanOf(await pool.connect()!);
 }
 
 /**
- * For an ORM that takes its connection from the pool by itself. The first one that `transact` asks
+ * For an ORM that borrows its connection from the pool by itself. The first one that `transact` asks
  * for becomes the level's connection, and the ORM gets the result of `wrap` in its place.
  */
-export function withInterceptedConnection(
+export function interceptConnection(
+  level: NestingLevel,
   pool: PgPool,
-  level: NestingLevel<PgConnection>,
   wrap: (connection: PgConnection) => PgClient,
   transact: () => PromiseLike<unknown>,
 ): Promise<unknown> {
   function intercept(client: PgClient): PgClient {
-    const connection = new PgConnection(client);
-    level.connection = connection;
-    const { release } = client;
-    function closeAndRelease(error?: unknown): void {
-      connection.close();
-      release(connection.isDestroyed || error);
-    }
-    client.release = closeAndRelease;
-    return wrap(connection);
+    const loan = loanOf(client);
+    level.connection = loan.connection;
+    client.release = giveBack.bind(undefined, loan);
+    return wrap(loan.connection);
   }
   // A call object of its own, so that nothing that an earlier attempt started is intercepted.
   const { database, settings } = level.call;
   const call: InterceptingCall = { database, settings, pool, intercept };
   return startDriverCall(call, transact);
+}
+
+/** A guard has destroyed the connection unless it is idle, so an ORM's opinion is not needed. */
+function loanOf(client: PgClient): Loan<PgConnection> {
+  const connection = new PgConnection(client);
+  const { release } = client;
+  return { connection, release: () => release(connection.isDestroyed) };
 }
 
 function takeInterceptor(pool: PgPool): Interceptor | undefined {
