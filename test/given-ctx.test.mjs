@@ -34,6 +34,7 @@ import {
   rejection,
   send,
   serve,
+  severalTurns,
 } from './support/http.mjs';
 import { ABORTED, boom, COMPLETE, protocols } from './support/outcome.mjs';
 
@@ -102,6 +103,15 @@ describe('runInCtx({ ctx }) with a ctx that no server waits for', () => {
     expect(await runInCtx({ ctx }, () => Promise.all(nested()))).to.eql([1, 1]);
     const read = () => withState({ a: 1 }, () => currentCtx().state);
     expect(await runInCtx({ ctx: {} }, read)).to.eql({ a: 1 });
+  });
+
+  it('takes a deep mock, which has every property', async () => {
+    const deepMock = () =>
+      new Proxy(() => {}, { get: (target, key) => (key in target ? target[key] : deepMock()) });
+    const ctx = new Proxy({}, { get: (target, key) => target[key] ?? deepMock() });
+    for (const round of [1, 2]) {
+      expect(await runInCtx({ ctx }, () => currentCtx() === ctx && round)).to.equal(round);
+    }
   });
 
   it('prints the errors of background work if there is no app', async () => {
@@ -243,6 +253,25 @@ for (const [host, createHost] of Object.entries({ extended: createApp, plain: ()
         expect(await outcomeOf(open, disconnect)).to.eql(ABORTED);
         const failed = await outcomeOf(open, () => Promise.reject(boom));
         expect(failed).to.eql({ error: boom, aborted: false });
+      });
+
+      it(`has values in a second call after a client disconnect, over ${protocol}`, async () => {
+        const open = new Set();
+        const value = perRequest(() => [...open.add({})].at(-1), {
+          dispose: (it) => open.delete(it),
+        });
+        const isUsable = gate();
+        const app = createHost().use(async (ctx) => {
+          await runInCtx({ ctx }, value.get);
+          client.destroy();
+          await once(ctx.res, 'close');
+          await severalTurns();
+          isUsable.open(runInCtx({ ctx }, () => open.has(value.get())));
+        });
+        const client = await protocols[protocol](app);
+        expect(await isUsable).to.equal(true);
+        await drain({ app });
+        expect(open.size).to.equal(0);
       });
     }
 

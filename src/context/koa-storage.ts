@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import type { Context } from 'koa';
 
 /**
@@ -5,5 +6,7 @@ import type { Context } from 'koa';
  * This runs `fn` with `ctx` in that storage, so that it agrees with ours.
  */
 export function withKoaCtx<T>(app: Context['app'] | undefined, ctx: unknown, fn: () => T): T {
-  return app?.ctxStorage ? app.ctxStorage.run(ctx as Context, fn) : fn();
+  const storage = app?.ctxStorage;
+  // A deep mock of a `ctx` has every property, and its `run` would never call `fn`.
+  return storage && storage instanceof AsyncLocalStorage ? storage.run(ctx as Context, fn) : fn();
 }
