@@ -35,6 +35,11 @@ describe('the block for MySQL', () => {
       update locks set count = count + 1 where id = 2;
       insert into items values (7);
     end`);
+    await admin.query(`create function ignoring_deadlock() returns int deterministic begin
+      declare continue handler for sqlexception begin end;
+      update locks set count = count + 1 where id = 2;
+      return 7;
+    end`);
     const [variables] = await admin.query("show variables like 't%\\_isolation'");
     levelVariable = variables[0].Variable_name;
     ({ folder, database, knex, orm } = await loadBlock(MYSQL_BLOCK));
@@ -270,6 +275,19 @@ describe('the block for MySQL', () => {
     expect(await stored()).to.eql([1, 2]);
   });
 
+  it('commits the rest after a lock that was not available', async () => {
+    await admin.query('begin');
+    await admin.query('select id from locks for update');
+    afterTest(() => admin.query('rollback'));
+    await inTransaction(async () => {
+      await add(1);
+      await rejection(execute('select id from locks for update nowait'));
+      await add(2);
+    });
+    await admin.query('rollback');
+    expect(await stored()).to.eql([1, 2]);
+  });
+
   it('rejects after an implicit commit, whose rows are kept, as the docs warn', async () => {
     const work = async () => {
       await add(1);
@@ -380,6 +398,27 @@ describe('the block for MySQL', () => {
         await failureOf(() => prepareDeadlock().then(() => execute('call ignore_deadlock()')));
       });
     }
+
+    for (const text of [
+      'update ignore locks set count = count + 1 where id = 2',
+      'select ignoring_deadlock()',
+      'insert into items values (ignoring_deadlock())',
+    ]) {
+      it(`keeps nothing if it is in "${text}"`, async () => {
+        await failureOf(async () => {
+          await prepareDeadlock();
+          await Promise.allSettled([execute(text), add(2)]);
+        });
+      });
+    }
+
+    it('keeps nothing that follows it once autocommit is off', async () => {
+      await failureOf(async () => {
+        await execute('call add_item(2)');
+        await rejection(loseDeadlock());
+        await add(3);
+      });
+    });
 
     it('keeps the connection, and gives the deadlock as the cause, if the work only catches it', async () => {
       const connectionIds = async () =>

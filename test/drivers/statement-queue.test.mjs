@@ -1,6 +1,7 @@
 // A transaction sends one statement at a time on PostgreSQL. mysql.test.mjs has the same for MySQL.
 import { createHook } from 'node:async_hooks';
 import { once } from 'node:events';
+import { pipeline } from 'node:stream/promises';
 import { expect } from 'chai';
 import { job } from '../support/contract.mjs';
 import { beforeAll, collectCrashes, gate, rejection, replace, until } from '../support/http.mjs';
@@ -76,6 +77,12 @@ describe('the queue of statements', () => {
         const texts = ['select 1 as n', 'select 2 as n', 'select 1 / 0', 'select 3', 'select 4'];
         await rejection(inTransaction(() => Promise.all(texts.map(execute))));
         expect(new Set(lengths)).to.eql(new Set([0]));
+      });
+
+      it('keeps nothing that is queued behind a rollback that only the server recognizes', async () => {
+        const texts = ['/* comment */ rollback', 'insert into items values (1)'];
+        await rejection(inTransaction(() => Promise.all(texts.map(execute))));
+        expect(await stored()).to.eql([]);
       });
 
       it('gives a commit whose answer is lost its own code', async () => {
@@ -187,6 +194,26 @@ describe('the queue of statements', () => {
         expect([error.code, await stored()]).to.eql(['ERR_TRANSACTION_ENDED', []]);
       });
     }
+
+    it('gives a late COPY an error', async () => {
+      const kept = await inTransaction(connect);
+      const copy = kept.query(requireDriver('pg-copy-streams').from('copy items from stdin'));
+      const error = await rejection(pipeline(['1\n'], copy));
+      expect([error.code, await stored()]).to.eql(['ERR_TRANSACTION_ENDED', []]);
+    });
+
+    it('sends a COPY in its turn', async () => {
+      await inTransaction(async () => {
+        const client = await connect();
+        const { from } = requireDriver('pg-copy-streams');
+        await Promise.all([
+          client.query('insert into items values (1)'),
+          pipeline(['2\n'], client.query(from('copy items from stdin'))),
+          client.query('update items set n = n + 10'),
+        ]);
+      });
+      expect(await stored()).to.eql([11, 12]);
+    });
 
     it('sends nothing that was still queued when the transaction was rolled back', async () => {
       let late;

@@ -175,8 +175,8 @@ export abstract class GuardedConnection {
   }
 
   /**
-   * Calls `send` when every earlier statement has settled. It throws to refuse its statement. A
-   * driver's own queue would start a statement's timeout early, and send it even after a failure.
+   * Calls `send` when every earlier statement has settled. `send` may throw to refuse its statement.
+   * A driver's own queue would start a statement's timeout early, and send it even after a failure.
    */
   protected enqueue(send: Send): Promise<unknown> {
     let isSent = false;

@@ -6,14 +6,9 @@ import { override } from './override';
 
 type Callback = (error: Error | null, ...results: unknown[]) => void;
 type Statement = { sql: string };
-type CreateQuery = (
-  sql: Statement,
-  values: unknown,
-  callback: undefined,
-  config: object,
-) => EventEmitter;
 
 export interface MysqlClient extends EventEmitter {
+  constructor: { createQuery: (...args: unknown[]) => EventEmitter };
   query: (statement: Statement | EventEmitter, values?: unknown, callback?: Callback) => unknown;
   resume: () => void;
   destroy: () => void;
@@ -93,11 +88,9 @@ export class MysqlConnection extends GuardedConnection {
   protected override supervise(sql: string, send: Send): Promise<unknown> {
     if (this.phase === 'starting') return send();
     const text = sql.replace(PREFIX, '');
+    // This would commit the open transaction.
     if (BEGIN.test(text)) {
-      throw new TypeError(
-        'Do not start a transaction inside run(), because MySQL would commit the open one. ' +
-          'Use savepoint().',
-      );
+      throw new TypeError('Do not begin a transaction inside run(). Use savepoint() instead.');
     }
     const isPlain = PLAIN.test(text) && !SECOND_STATEMENT.test(text);
     return isPlain ? this.sendPlain(send) : this.sendInMarker(send);
@@ -150,11 +143,11 @@ export class MysqlConnection extends GuardedConnection {
       this.noteError(error);
       throw error;
     } finally {
-      await this.send('release savepoint koa_ambient_marker').catch((error: { code?: string }) =>
-        error.code === 'ER_SP_DOES_NOT_EXIST'
-          ? this.noteEarlyEnd(cause ?? error)
-          : this.onError(error),
-      );
+      await this.send('release savepoint koa_ambient_marker').catch(async (error) => {
+        const { code } = error as { code?: string };
+        if (code === 'ER_SP_DOES_NOT_EXIST') await this.noteEarlyEnd(cause ?? error);
+        else this.destroy('connection', error);
+      });
     }
   }
 
@@ -167,8 +160,8 @@ export class MysqlConnection extends GuardedConnection {
 
   private stream(statement: Statement, values: unknown, level: Level): EventEmitter {
     // mysql2's own pool also creates a query like this, to return it before it can be sent.
-    const { createQuery } = this.client.constructor as unknown as { createQuery: CreateQuery };
-    const query = createQuery(statement, values, undefined, this.client.config);
+    const { constructor, config } = this.client;
+    const query = constructor.createQuery(statement, values, undefined, config);
     query.on('error', () => {}); // it may have no reader
     const refuse = (error: Error): boolean => query.emit('error', error);
     this.executeStream(statement.sql, () => this.sendStream(query), refuse, level);

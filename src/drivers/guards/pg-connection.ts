@@ -130,12 +130,8 @@ export class PgConnection extends GuardedConnection {
       query.on?.('error', () => {}); // it may have no reader
       query.handleError(error, this.client.connection);
     };
-    this.executeStream(
-      (query.cursor ?? query).text ?? '',
-      () => this.sendStream(query),
-      refuse,
-      level,
-    );
+    const { text = '' } = query.cursor ?? query;
+    this.executeStream(text, () => this.sendStream(query), refuse, level);
     return query;
   }
 
