@@ -13,6 +13,7 @@ import { WebSocket, WebSocketServer } from 'ws';
 import { BLOCKS, pasteBlocks, recipe, tableRows } from '../support/docs.mjs';
 import {
   afterTest,
+  captureTimers,
   collectConsoleErrors,
   connect,
   createApp,
@@ -120,20 +121,23 @@ describe('the recipe', () => {
 
   it('for serverless resolves after the onEnd callbacks, also on an error, and outlasts stuck work', async () => {
     const { createHandler } = await recipe('handler');
-    const [log, printed] = [[], collectConsoleErrors()];
+    const [log, printed, limits] = [[], collectConsoleErrors(), captureTimers(1234)];
     const handler = createHandler(
       createApp().use((ctx) => {
         onEnd(() => (ctx.path === '/stuck' ? gate() : sleep(10).then(() => log.push(ctx.status))));
         ctx.assert(ctx.path !== '/fail', 409);
         ctx.body = 'ok';
       }),
-      200,
+      1234,
     );
     await handler(gatewayEvent('/'), {});
     await handler(gatewayEvent('/fail'), {});
     expect(log).to.eql([200, 409]);
 
-    expect((await handler(gatewayEvent('/stuck'), {})).body).to.equal('ok');
+    const stuck = handler(gatewayEvent('/stuck'), {});
+    await until(() => limits.length === 3);
+    limits.fire();
+    expect((await stuck).body).to.equal('ok');
     await handler(gatewayEvent('/'), {});
     expect([log, printed.map(String)]).to.eql([[200, 409, 200], ['Error: Gave up on draining']]);
   });
@@ -208,7 +212,7 @@ describe('the recipe', () => {
       'a stream that fails midway'(ctx) {
         ctx.body = new PassThrough();
         ctx.body.write('first');
-        setTimeout(() => ctx.body.destroy(boom), 20);
+        void until(() => ctx.res.headersSent).then(() => ctx.body.destroy(boom));
       },
     };
 
@@ -227,8 +231,10 @@ describe('the recipe', () => {
             await until(() => app.errors.length > 0);
             return { ended };
           }
+          const { ended: endedAlone } = await start(createApp());
           const isLeftOpen = !KOA_3 || failure.includes('flush');
-          expect(await isPending((await start(createApp())).ended)).to.equal(isLeftOpen);
+          if (isLeftOpen) expect(await isPending(endedAlone)).to.equal(true);
+          else expect(await endedAlone).to.include({ aborted: true });
           const { ended } = await start(createApp().on('error', cutOff));
           expect(await ended).to.eql({ error: boom, aborted: true });
           expect(printed.map((line) => line.includes('boom'))).to.eql([true, true]);
@@ -255,7 +261,12 @@ describe('the recipe', () => {
     const printed = collectConsoleErrors();
     const app = createApp().use(ignoreHangUps);
     app.on('error', app.onerror);
-    app.use(async () => (await callService(`http://127.0.0.1:${service.address().port}`)).text());
+    const hasHeaders = gate();
+    app.use(async () => {
+      const response = await callService(`http://127.0.0.1:${service.address().port}`);
+      hasHeaders.open();
+      await response.text();
+    });
     const server = await serve(app);
 
     for (const inBody of [false, true]) {
@@ -263,7 +274,7 @@ describe('the recipe', () => {
       const [req, res] = await once(service, 'request');
       if (inBody) {
         res.write('part');
-        await sleep(20);
+        await hasHeaders;
       }
       client.destroy();
       await Promise.all([once(res, 'close'), drain({ app })]);

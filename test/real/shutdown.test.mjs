@@ -1,10 +1,12 @@
+import { writeFileSync } from 'node:fs';
 import http from 'node:http';
 import { join } from 'node:path';
 import { expect } from 'chai';
 import { pasteBlocks } from '../support/docs.mjs';
 import { send, until } from '../support/http.mjs';
 import { startPostgres } from '../support/postgres.mjs';
-import { accepts, freePort, startNode } from '../support/system.mjs';
+import { keepAlive, openResponse, startApp } from '../support/shutdown.mjs';
+import { accepts, freePort, startNode, startServer, tempFolder } from '../support/system.mjs';
 
 const CLIENTS = 30;
 const SIGNAL_AT = 2000;
@@ -54,6 +56,88 @@ describe('a server that gets SIGTERM under mixed traffic', () => {
     const expected = ['planned', 'ECONNRESET', 'EPIPE', 'ERR_STREAM_PREMATURE_CLOSE'];
     expect(expected).to.include.members(printed('error '));
     expect(Math.min(count('onEnd, aborted'), count('finally'), afterSignal)).to.be.above(20);
+  }).timeout(120_000);
+});
+
+describe('a restart behind nginx, under load', () => {
+  /** nginx reuses its connections to the first server, and turns to the second when it must. */
+  async function startNginx(first, second) {
+    const [folder, port] = [tempFolder(), await freePort('127.0.0.1')];
+    const kinds = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'];
+    const config = `daemon off; master_process off; pid ${folder}/pid; events {}
+      http {
+        access_log off;
+        ${kinds.map((kind) => `${kind}_temp_path ${folder};`).join(' ')}
+        upstream app {
+          server 127.0.0.1:${first.port};
+          server 127.0.0.1:${second.port} backup;
+          keepalive 64;
+        }
+        server {
+          listen 127.0.0.1:${port};
+          location / {
+            proxy_pass http://app;
+            proxy_http_version 1.1;
+            proxy_set_header Connection "";
+            add_header X-Upstream-Connection $upstream_http_connection always;
+          }
+        }
+      }`;
+    writeFileSync(join(folder, 'config'), config);
+    const args = ['-e', 'stderr', '-c', join(folder, 'config')];
+    await startServer('nginx', args, () => accepts({ host: '127.0.0.1', port }));
+    return port;
+  }
+
+  it('fails no request, ends every stream, and exits without waiting for graceMs', async () => {
+    const handler = `async (ctx) => {
+      if (ctx.path === '/events') return streamNews(ctx);
+      console.log('handling', ctx.path);
+      await (ctx.method === 'POST' ? resumed : sleep(5));
+      ctx.assert(!ctx.query.fail, 409);
+      ctx.body = String(process.pid);
+    }`;
+    const setUp = `const { streamNews } = await import('./events.js')`;
+    const start = () => startApp(handler, { folder: pasteBlocks(), setUp });
+    const [old, next] = [await start(), await start()];
+    const port = await startNginx(old, next);
+    const handled = ({ lines }) => lines.filter((line) => line.startsWith('handling'));
+    const many = (fn) => Promise.all(Array.from({ length: 10 }, (_, index) => fn(index)));
+
+    const streams = await many(() => openResponse(port, { path: '/events' }));
+    // nginx never repeats a POST, so it cannot hide a failure of these.
+    const slow = many((n) =>
+      send(null, { port, method: 'POST', path: `/slow${n}?${n % 2 ? 'fail=1' : ''}` }),
+    );
+    await until(() => handled(old).length === 10);
+
+    const answers = [];
+    let [sent, isRestarted] = [0, false];
+    const load = many(async () => {
+      for (const agent = keepAlive(); !isRestarted && sent < MAX_REQUESTS;) {
+        sent++;
+        answers.push(await send(null, { port, agent, path: `/${sent}` }));
+      }
+    });
+    await until(() => answers.length > 200);
+    old.child.kill('SIGTERM');
+    await until(() => answers.some(({ text }) => text === String(next.child.pid)));
+    // A stream that is cut off would reject here.
+    await Promise.all(streams.map((stream) => stream.toArray()));
+    old.resume();
+    const slowAnswers = await slow;
+    expect([await old.exited, old.errors, old.lines.at(-1)]).to.eql([0, [], 'pools']);
+    isRestarted = true;
+    await load;
+
+    expect(answers.filter(({ status }) => status !== 200)).to.eql([]);
+    for (const [index, { status, headers }] of slowAnswers.entries()) {
+      expect([status, headers['x-upstream-connection']]).to.eql([index % 2 ? 409 : 200, 'close']);
+    }
+    // nginx does repeat a GET, so check that the first server answered all that it had begun.
+    next.child.kill('SIGTERM');
+    expect(await next.exited).to.equal(0);
+    expect(handled(old).length + handled(next).length).to.equal(sent + 10);
   }).timeout(120_000);
 });
 

@@ -70,8 +70,8 @@ export async function startApp(handler, options = {}) {
         return (${handler})(ctx);
       });
       const server = createServer(${JSON.stringify(settings)}, app.callback());
-      server.listen(0, '127.0.0.1', () => console.log(server.address().port));
       ${setUp};
+      server.listen(0, '127.0.0.1', () => console.log(server.address().port));
       ${call};
     }`;
   const server = startScript(script, { folder });
