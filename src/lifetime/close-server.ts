@@ -35,7 +35,7 @@ export function prepareToClose(server: HttpServer, graceMs: number): () => Promi
   function onRequest(req: IncomingMessage, res: ServerResponse): void {
     if (req.httpVersionMajor > 1) return;
     // The connection may be older than the call of `stopOnSignal`.
-    if (req.socket instanceof Socket) onSocket(req.socket);
+    if (isRealSocket(req.socket)) onSocket(req.socket);
     // A pipelined response has no socket yet, so a shutdown could not find it later.
     if (isClosing || !res.socket) closeAfterLastResponse(res, () => isClosing);
   }
@@ -63,13 +63,12 @@ export function prepareToClose(server: HttpServer, graceMs: number): () => Promi
     sessions.forEach(windDownSession);
     const idleTimer = setInterval(afterReading(closeIdleConnections), SILENCE_MS);
     // This repeats, because a connection may still be accepted just after the first time.
-    const graceTimer = setInterval(destroySockets, graceMs);
+    setInterval(destroySockets, graceMs).unref();
 
     await stopListening(server, Math.min(SILENCE_MS, graceMs / 2));
     // The server reports that it has closed before the `close` listeners of its connections run.
-    for (const socket of sockets) await closeOf(socket);
+    for (const socket of sockets) if (isRealSocket(socket)) await closeOf(socket);
     clearInterval(idleTimer);
-    clearInterval(graceTimer);
   };
 }
 
@@ -78,8 +77,7 @@ function windDownSocket(socket: Socket): void {
   if (res) closeAfterLastResponse(res, () => true);
 
   function destroyIfSilent(): void {
-    // The stand-ins for a socket in Bun and Deno do not count their bytes.
-    if (socket instanceof Socket && socket.bytesRead === 0) socket.destroy();
+    if (isRealSocket(socket) && socket.bytesRead === 0) socket.destroy();
   }
   setTimeout(afterReading(destroyIfSilent), SILENCE_MS).unref();
 }
@@ -94,6 +92,11 @@ function windDownSession(session: Http2Session): void {
 /** After a stall of the event loop, timers run before Node reads the requests that have arrived. */
 function afterReading(callback: () => void): () => void {
   return () => void nextTurn().then(callback);
+}
+
+/** A stand-in for a socket, as in Bun 1.3, counts no bytes and may never emit `close`. */
+function isRealSocket(socket: unknown): boolean {
+  return socket instanceof Socket;
 }
 
 function keepWhileOpen<T extends NodeJS.EventEmitter>(open: Set<T>, item: T): void {
