@@ -455,6 +455,12 @@ describe('the block for MySQL', () => {
       expect(error.message).to.include('A deadlock');
     });
 
+    it('gives the deadlock among the causes if the work ends after such a savepoint', async () => {
+      const codesOf = (error) => (error ? [error.code, ...codesOf(error.cause)] : []);
+      const error = await failureOf(() => rejection(database.savepoint(loseDeadlock)));
+      expect(codesOf(error)).to.include('ER_LOCK_DEADLOCK');
+    });
+
     it('keeps nothing if it is caught inside a savepoint', async () => {
       const error = await failureOf(async () => {
         await database.savepoint(() => rejection(loseDeadlock()).then(() => add(2)));
