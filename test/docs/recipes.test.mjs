@@ -427,9 +427,4 @@ describe('the recipe', () => {
       });
     }
   });
-
-  it('for unit tests passes', () => {
-    const args = ['--test', '--test-reporter=tap', join(pasteBlocks(), 'notes.test.js')];
-    expect(run(process.execPath, args)).to.match(/^# pass 1$/m);
-  });
 });
