@@ -8,7 +8,7 @@ export { drain } from './lifetime/drain';
 export { onEnd } from './lifetime/on-end';
 export { stopOnSignal } from './lifetime/stop-on-signal';
 export { waitUntil } from './lifetime/wait-until';
-export { shutdownSignal } from './listeners/abort-listeners';
+export { shutdownSignal } from './listeners/signals/shutdown-signal';
 export { runInCtx } from './run-in-ctx';
 export { safeFilename } from './safe-filename';
 export { transactional } from './transaction/transactional';

@@ -1,6 +1,6 @@
 import type { Request } from 'koa';
 import { findRecord } from '../context/find-record';
-import { guardAbortListeners } from '../listeners/abort-listeners';
+import { guardAbortListeners } from '../listeners/signals/request-signal';
 import { cacheOf } from './owner';
 
 /**

@@ -1,9 +1,5 @@
 // An `AbortSignal` has no `emit` to wrap, so each listener is wrapped as it is added. Setting
 // `onabort` calls `addEventListener` too.
-import { setMaxListeners } from 'node:events';
-import { currentScope } from '../context/storage';
-import { shutdownController } from '../lifetime/stop-on-signal';
-import { reportOrRethrow } from './call-listener';
 
 type AbortListener = ((event: Event) => unknown) | { handleEvent?: (event: Event) => unknown };
 type MethodName = 'addEventListener' | 'removeEventListener';
@@ -11,51 +7,8 @@ type Method = (this: AbortSignal, ...args: unknown[]) => void;
 type MethodDescriptor = { value: Method; writable: true; configurable: true };
 type OnError = (error: unknown) => void;
 
-const REQUEST_METHODS = guardedMethods((error) => {
-  const scope = currentScope();
-  if (!scope) throw error;
-  reportOrRethrow(scope, error);
-});
-
-/**
- * Is aborted when `stopOnSignal` begins to stop the process. Use it to end work that never finishes
- * by itself, such as an event stream. If a listener fails, its error is printed.
- *
- * The signal lives as long as the process, so remove a request's listener when that request ends.
- *
- * @example
- * const end = () => ctx.res.end();
- * shutdownSignal.addEventListener('abort', end);
- * onEnd(() => shutdownSignal.removeEventListener('abort', end));
- * if (shutdownSignal.aborted) end();
- */
-export const shutdownSignal: AbortSignal = shutdownController.signal;
-guardShutdownListeners(shutdownSignal);
-
-/** Keeps this library from crashing the process in a listener of a request's `signal`. */
-export function guardAbortListeners(signal: AbortSignal): void {
-  if (!Object.hasOwn(signal, 'addEventListener')) Object.defineProperties(signal, REQUEST_METHODS);
-}
-
-function guardShutdownListeners(signal: AbortSignal): void {
-  const methods = guardedMethods((error) => console.error(error));
-  const addGuarded = methods.addEventListener.value;
-
-  function addEventListener(...args: unknown[]): void {
-    try {
-      // The limit is lifted each time, because `fetch` may set one on the signal that it is given.
-      setMaxListeners(0, signal);
-    } catch {
-      // Under jsdom, the signal is not one of Node's, and has no limit.
-    }
-    addGuarded.apply(signal, args);
-  }
-  methods.addEventListener.value = addEventListener;
-  Object.defineProperties(signal, methods);
-}
-
 /** The methods for a signal that passes the errors and rejections of its listeners to `onError`. */
-function guardedMethods(onError: OnError): Record<MethodName, MethodDescriptor> {
+export function guardedMethods(onError: OnError): Record<MethodName, MethodDescriptor> {
   /** A listener has only one wrapper, so the signal can still recognize it, to remove it. */
   const wrappers = new WeakMap<AbortListener, AbortListener>();
 
