@@ -3,7 +3,7 @@ import { cpus } from 'node:os';
 
 const DEFAULT_PARTS = ['getters', 'http', 'limits', 'transaction'];
 // These run only when they are named. Counting instructions is slow and needs Valgrind. The adapters
-// need PostgreSQL's programs, and the ORMs that `npm run pretest:real` installs.
+// need PostgreSQL, MariaDB, and the ORMs that `npm run pretest:real` installs.
 const PARTS = [...DEFAULT_PARTS, 'instructions', 'adapters'];
 const [part, ...filters] = process.argv.slice(2);
 if (part && !PARTS.includes(part)) throw new Error(`Name one of: ${PARTS.join(', ')}`);

@@ -30,7 +30,12 @@ export function printComparison({ work, peerName, target }, peer, ours) {
   const ratios = peer.map((time, round) => time / ours[round]).sort((a, b) => a - b);
   const ratio = median(ratios);
   const quartiles = [0.25, 0.75].map((at) => ratios[Math.round(at * (ratios.length - 1))]);
-  const figures = [median(peer), median(ours), ratio].map((value) => value.toPrecision(3));
+  const figures = [median(peer), median(ours), ratio].map(threeDigits);
   const verdict = target ? `${target}${ratio < target ? ', missed' : ''}` : '';
   printRow(work, peerName, ...figures, quartiles.map((q) => q.toPrecision(3)).join('–'), verdict);
+}
+
+/** `toPrecision` alone would print a large number with an exponent. */
+function threeDigits(value) {
+  return value < 1000 ? value.toPrecision(3) : String(Number(value.toPrecision(3)));
 }

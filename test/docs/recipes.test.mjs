@@ -24,6 +24,7 @@ import {
   send,
   serve,
   serveWith,
+  severalTurns,
   until,
 } from '../support/http.mjs';
 import { standIn } from '../support/drivers.mjs';
@@ -191,7 +192,7 @@ describe('the recipe', () => {
       const [{ log, use }, answered] = [connectionLog(), gate()];
       const app = createApp().use(timeout(isLate ? 10 : 60_000));
       app.use(async (ctx) => {
-        if (isLate) await answered.then(() => sleep(10));
+        if (isLate) await answered.then(severalTurns);
         ctx.body = [use()];
         if (fails) throw boom;
       });
@@ -248,7 +249,7 @@ describe('the recipe', () => {
       const server = await serveWith(async (ctx) => {
         ctx.flushHeaders();
         waitUntil(Promise.reject(new Error('other')));
-        ctx.body = await sleep(10, 'whole');
+        ctx.body = await severalTurns('whole');
       });
       server.app.on('error', cutOff);
       expect((await send(server)).text).to.equal('whole');
