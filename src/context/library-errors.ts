@@ -25,7 +25,14 @@ export function codedError(code: ErrorCode, message: string, cause?: unknown): E
   return Object.assign(new Error(message, cause === undefined ? {} : { cause }), { code });
 }
 
-/** This checks the code and not the class, because another copy may have created the error. */
+/**
+ * This checks the code and not the class, because another copy may have created the error. An ORM
+ * such as Drizzle makes our error the `cause` of its own.
+ */
 export function isLibraryError(error: unknown): boolean {
+  return hasOurCode(error) || hasOurCode((error as Error | null)?.cause);
+}
+
+function hasOurCode(error: unknown): boolean {
   return ERROR_CODES.includes((error as { code?: ErrorCode } | null)?.code as ErrorCode);
 }

@@ -1,17 +1,24 @@
 // Turns an adapter into the options for `transactional`. It runs the ORM's own transaction, and
 // checks the ORM's result against what happened on the connection.
-import { currentScope } from '../context/storage';
-import { reportError } from '../lifetime/report-error';
-import type { DriverCall } from '../transaction/driver-call';
-import { currentDriverCall } from '../transaction/frames';
+import { currentAnyScope } from '../context/no-request';
+import { type DriverCall, HANDLE_TRAITS, type HandleTraits } from '../transaction/driver-call';
+import { reportOrPrint } from '../transaction/errors';
+import { currentDriverCall, findFrame } from '../transaction/frames';
 import type { TransactionalOptions } from '../transaction/types';
 import { rollbackError } from './guards/errors';
 import { giveBack, type Loan } from './guards/loan';
-import { NestingLevel, setTransaction, transactionOf, type Work } from './guards/nesting-level';
+import { NestingLevel, type Work } from './guards/nesting-level';
 import { runInSqlSavepoint } from './guards/savepoint';
+import { warnIfEscaping, watchCallback } from './guards/warnings';
+import { canJoin, keepOwnOptions, parseOptions, type RunOptions } from './options';
+import { retryAfterConflicts } from './retry';
 
 /** What differs between ORMs. `Orm` is the type of the root and of a transaction's handle. */
 export interface Adapter<Orm, OwnLoan extends Loan = Loan> {
+  /** The options that go to the ORM as they are, unless their value has a common meaning. */
+  readonly ownOptions: string[];
+  /** Set this if code checks that a handle is an object. */
+  readonly isObject?: true;
   /** Checks and prepares the instance. It returns its pool, or an object that stands for that. */
   prepare(root: Orm): object;
   /** Borrows a connection. If the ORM insists on doing so itself, see `interceptConnection`. */
@@ -20,31 +27,70 @@ export interface Adapter<Orm, OwnLoan extends Loan = Loan> {
   transact(root: Orm, transaction: Transaction<Orm, OwnLoan>): PromiseLike<unknown>;
   /** Runs a savepoint around `level.run`. The default uses plain SQL and the parent's handle. */
   savepoint?(level: NestingLevel<OwnLoan['connection']>, work: Work<Orm>): PromiseLike<unknown>;
+  /** The isolation level of a transaction that asks for none, if it is not `read committed`. */
+  defaultIsolation?(root: Orm): string | undefined;
+  /** Replaces `root.transaction()`, if that takes no callback. `watch` has to wrap the callback. */
+  watchTransaction?(root: Orm, watch: <T>(callback: T) => T): unknown;
 }
 
 export interface Transaction<Orm, OwnLoan extends Loan = Loan> {
   readonly level: NestingLevel<OwnLoan['connection']>;
   readonly work: Work<Orm>;
-  readonly options: Record<string, unknown> | undefined;
+  readonly options: RunOptions;
   /** The result of the adapter's `connect`. */
   readonly loan: OwnLoan;
 }
 
-/** The condition hides this type's name, which a user's declaration files could not import. */
-export type Driver<Handle, Options> = [Handle] extends [unknown]
-  ? TransactionalOptions<Handle, Handle, Options> & { savepoint: object }
+/**
+ * `Own` has an adapter's own options, and `Level` has its ORM's spelling of the isolation levels.
+ * The condition hides this type's name, which a user's declaration files could not import.
+ */
+export type Driver<Handle, Own, Level = never> = [Handle] extends [unknown]
+  ? TransactionalOptions<
+      Handle,
+      Handle,
+      Own & {
+        isolationLevel?:
+          'read uncommitted' | 'read committed' | 'repeatable read' | 'serializable' | Level;
+        readOnly?: boolean;
+        /** How often to call `work` again after a serialization failure or a deadlock. */
+        retries?: number;
+      }
+    > & { savepoint: object }
   : never;
 
 /** `begin` works on any root of the ORM, because users replace `root` to choose a database. */
-export function createDriver<Orm, OwnLoan extends Loan, Handle, Options>(
+export function createDriver<Orm, OwnLoan extends Loan, Result>(
   adapter: Adapter<Orm, OwnLoan>,
   root: () => unknown,
-): Driver<Handle, Options> {
-  async function begin(root: Orm, work: Work<Orm>, options: never): Promise<void> {
-    const source = adapter.prepare(root);
-    const level = new NestingLevel<OwnLoan['connection']>(requireDriverCall(), source);
-    setTransaction(level);
+): Result {
+  const traits: HandleTraits = {
+    isObject: adapter.isObject ?? false,
+    readMember: (database, owner, name) => readMember(adapter, database, owner as Orm, name),
+  };
+  return {
+    root,
+    begin: (root: Orm, work: Work<Orm>, options: unknown) => begin(adapter, root, work, options),
+    savepoint: (tx: Orm, work: Work<Orm>) => savepoint(adapter, tx, work),
+    [HANDLE_TRAITS]: traits,
+  } as Result;
+}
+
+async function begin<Orm>(adapter: Adapter<Orm>, root: Orm, work: Work<Orm>, userOptions: unknown) {
+  const source = adapter.prepare(root);
+  const call = requireDriverCall();
+  const options = parseOptions(userOptions);
+  keepOwnOptions(call.database, options, adapter.ownOptions);
+  warnIfEscaping(findFrame(call.scope, call.database), source);
+  call.settings.canJoin = canJoin;
+  const isolationLevel =
+    options.isolationLevel ?? adapter.defaultIsolation?.(root) ?? 'read committed';
+  const characteristics = { isolationLevel, accessMode: options.accessMode };
+
+  async function transact(): Promise<void> {
+    const level = new NestingLevel(call, source, characteristics);
     const loan = await adapter.connect?.(root);
+    call.level = level;
     try {
       if (loan) level.connection = loan.connection;
       await adapter.transact(root, { level, work, options, loan: loan! });
@@ -52,27 +98,55 @@ export function createDriver<Orm, OwnLoan extends Loan, Handle, Options>(
       if (level.status !== 'succeeded') throw error;
       if (!level.connection.hasCommitted) throw level.connection.createFailure?.() ?? error;
       // A hook or a logger has failed after the commit, and the writes are there to stay.
-      reportError(currentScope()!, error);
+      reportOrPrint(currentAnyScope(), error);
     } finally {
+      call.level = undefined;
       if (loan) await giveBack(loan);
     }
     // If a savepoint is still open, TypeORM releases it in place of the commit, and reports success.
     if (!level.connection.hasCommitted) throw rollbackError('nested');
   }
+  await (options.retries ? retryAfterConflicts(options.retries, transact) : transact());
+}
 
-  function savepoint(tx: Orm, work: Work<Orm>): Promise<void> {
-    const transaction = transactionOf(requireDriverCall().settings);
-    if (!transaction) {
-      throw new TypeError(
-        "An adapter's savepoint option works only with that adapter's begin option.",
-      );
-    }
-    return transaction.innermost.savepoint((level) =>
-      adapter.savepoint ? adapter.savepoint(level, work) : runInSqlSavepoint(level, work, tx),
+async function savepoint<Orm>(adapter: Adapter<Orm>, tx: Orm, work: Work<Orm>): Promise<void> {
+  const call = requireDriverCall();
+  const level = call.level as NestingLevel | undefined;
+  if (!level?.parent) {
+    throw new TypeError(
+      "An adapter's savepoint option works only with that adapter's begin option.",
     );
   }
+  try {
+    if (call.runSavepoint) await call.runSavepoint(level, work as Work<unknown>);
+    else await (adapter.savepoint?.(level, work) ?? runInSqlSavepoint(level, work, tx));
+  } catch (error) {
+    // A wrapper of this function may swallow the error, and try again.
+    level.noteRollback(error);
+    throw error;
+  }
+}
 
-  return { root, begin, savepoint } as unknown as Driver<Handle, Options>;
+/** With no `run` around it, `db.transaction(work)` is the ORM's own, which `db` does not join. */
+function readMember<Orm>(adapter: Adapter<Orm>, database: object, root: Orm, name: PropertyKey) {
+  const member = (root as Record<PropertyKey, () => unknown>)[name]!;
+  if (name !== 'transaction' && name !== '$transaction') return member;
+  if (findFrame(currentAnyScope(), database)?.attempt) return member;
+  let source: object;
+  try {
+    source = adapter.prepare(root);
+  } catch {
+    // Only `run` needs a root that the adapter supports.
+    return member;
+  }
+  const watch = <T>(argument: T): T =>
+    typeof argument === 'function'
+      ? (watchCallback(database, source, argument as never) as T)
+      : argument;
+  return new Proxy(member, {
+    apply: (_, self, args): unknown =>
+      adapter.watchTransaction?.(root, watch) ?? Reflect.apply(member, self, args.map(watch)),
+  });
 }
 
 function requireDriverCall(): DriverCall {

@@ -8,6 +8,8 @@ import { borrowFrom, isPgPool, type PgPool, preparePool } from './guards/pg-pool
 
 interface Drizzle {
   $client: unknown;
+  /** The result of `withReplicas` has this. */
+  $primary?: Drizzle;
   transaction: (callback: Work<Drizzle>, options?: unknown) => Promise<unknown>;
   /** Internal. It sends every statement through its `client`. */
   session: Pick<Drizzle, 'transaction'> & { client: unknown };
@@ -24,31 +26,34 @@ interface Drizzle {
  */
 export function drizzleDriver<Db extends { transaction: unknown; execute: unknown }>(
   db: Db,
-): Driver<
-  Db,
-  {
-    isolationLevel?: 'read uncommitted' | 'read committed' | 'repeatable read' | 'serializable';
-    accessMode?: 'read only' | 'read write';
-    deferrable?: boolean;
-  }
-> {
+): Driver<Db, { accessMode?: 'read only' | 'read write'; deferrable?: boolean }> {
   prepare(db as unknown as Drizzle);
   return createDriver(adapter, () => db);
 }
 
 const adapter: Adapter<Drizzle, Loan<PgConnection>> = {
+  ownOptions: ['isolationLevel', 'accessMode', 'deferrable'],
+  // Other libraries call Drizzle's `is(db, PgDatabase)`, which is false for any function.
+  isObject: true,
   prepare,
   connect: (root) => borrowFrom(root.$client as PgPool),
-  transact(root, { level, work, options }) {
+  transact(root, { level, work, options: { isolationLevel, accessMode, others } }) {
     // Drizzle lets a handle use its client after the transaction, so it gets a guarded one.
     const client = level.connection.clientFor(level);
     const session = Object.create(root.session, { client: { value: client } }) as Drizzle;
+    const config = (isolationLevel ?? accessMode ?? others) && {
+      isolationLevel,
+      accessMode,
+      ...others,
+    };
     return session.transaction((tx) => {
       tx.$client = { query: client.query };
-      const transaction: Drizzle['transaction'] = (callback) => runNested(level, callback);
+      if (root.$primary) tx.$primary = tx;
+      const transaction: Drizzle['transaction'] = (callback, options) =>
+        runNested(level, callback, options);
       tx.transaction = transaction;
       return level.run(work, tx);
-    }, options);
+    }, config);
   },
 };
 

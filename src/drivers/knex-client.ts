@@ -2,7 +2,8 @@
 import type { Transform } from 'node:stream';
 import { detach } from '../context/current-ctx';
 import { startUpContext } from '../context/start-up-context';
-import { warnIfBypassing } from './guards/bypass-warning';
+import { endedError } from '../transaction/errors';
+import { warnIfBypassing } from './guards/warnings';
 import { expectSupported, hasMethods } from './guards/errors';
 import type { MysqlClient } from './guards/mysql-connection';
 import type { PgClient } from './guards/pg-connection';
@@ -33,6 +34,7 @@ interface Client {
   queryBuilder: () => unknown;
   acquireConnection: (this: Client) => Promise<Connection>;
   releaseConnection: (this: Client, connection: Connection) => Promise<unknown>;
+  query: (connection: object, query: object) => Promise<unknown>;
   stream: (
     connection: object,
     query: object,
@@ -75,17 +77,25 @@ export function prepareClient(knex: Knex | undefined): Client {
 }
 
 /**
- * If a stream's statement is refused, Knex leaves the stream open forever. If the statement fails,
- * Knex only emits `error`, which crashes the process if the stream has no reader yet.
+ * Knex refuses a late statement before our guard sees it, with an error that has no code. If that
+ * is a stream's statement, Knex leaves the stream open forever. If a stream's statement fails, Knex
+ * only emits `error`, which crashes the process if the stream has no reader yet.
  */
-export function reportStreamErrors(client: Client): void {
-  const startStream = client.stream.bind(client);
-  const startReportingStream: Client['stream'] = (connection, query, stream, options) => {
-    stream.on('error', () => {});
-    return startStream(connection, query, stream, options).catch((error: Error) => {
-      stream.destroy(error);
+export function reportErrors(tx: Knex): void {
+  const { client } = tx;
+  const { query, stream } = client;
+  const checkedQuery: Client['query'] = (...args) =>
+    tx.isCompleted() ? Promise.reject(endedError()) : query.apply(client, args);
+  const checkedStream: Client['stream'] = async (connection, statement, output, options) => {
+    output.on('error', () => {});
+    try {
+      if (tx.isCompleted()) throw endedError();
+      return await stream.call(client, connection, statement, output, options);
+    } catch (error) {
+      output.destroy(error as Error);
       throw error;
-    });
+    }
   };
-  client.stream = startReportingStream;
+  client.query = checkedQuery;
+  client.stream = checkedStream;
 }

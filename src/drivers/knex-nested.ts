@@ -36,7 +36,7 @@ export function runKnexNested(
     });
   }
 
-  const executionPromise = runNested(level, runContainer).catch((error) => {
+  const executionPromise = runNested(level, runContainer, config).catch((error) => {
     if (error !== plainRollback || config?.doNotRejectOnRollback === false) throw error;
   });
   const ended = executionPromise.catch(() => {});

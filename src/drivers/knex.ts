@@ -7,10 +7,11 @@ import {
   type Connection,
   type Knex,
   prepareClient,
-  reportStreamErrors,
+  reportErrors,
   type Transact,
 } from './knex-client';
 import { runKnexNested } from './knex-nested';
+import { isReadOnly } from './options';
 
 type KnexLoan = Loan<PgConnection | MysqlConnection> & { raw: Connection };
 
@@ -30,35 +31,42 @@ type KnexLevel = NestingLevel<PgConnection | MysqlConnection> & {
  */
 export function knexDriver<Db extends { client: unknown; transaction: unknown }>(
   knex: Db,
-): Driver<
-  Db,
-  {
-    isolationLevel?: 'read uncommitted' | 'read committed' | 'repeatable read' | 'serializable';
-    readOnly?: boolean;
-  }
-> {
+): Driver<Db, unknown> {
   prepareClient(knex as unknown as Knex);
   return createDriver(adapter, () => knex);
 }
 
 const adapter: Adapter<Knex, KnexLoan> = {
+  ownOptions: ['isolationLevel'],
   prepare: (root) => prepareClient(root).pool,
-  async connect({ client }) {
+  async connect(root) {
+    const { client } = root;
     const raw = await client.acquireConnection();
-    const connection =
-      client.driverName === 'pg' ? new PgConnection(raw) : new MysqlConnection(raw);
+    const connection = isMysql(root) ? new MysqlConnection(raw) : new PgConnection(raw);
     function release(): Promise<unknown> {
       if (connection.isDestroyed) raw.__knex__disposed ??= 'koa-ambient has closed the connection';
       return client.releaseConnection(raw);
     }
     return { connection, raw, release };
   },
-  transact: (root, { level, work, options, loan }) =>
-    runLevel(level, loan.raw, work, (run, config) =>
-      root.transaction(run, { ...options, ...config }),
-    ),
+  async transact(root, { level, work, options, loan }) {
+    const { isolationLevel, accessMode, others } = options;
+    // For MySQL, Knex leaves out the comma between an isolation level and `READ ONLY`.
+    if (accessMode && isMysql(root)) {
+      await level.connection.sendChecked(`set transaction ${accessMode}`);
+    }
+    const settings = { isolationLevel, readOnly: isReadOnly(options) && !isMysql(root), ...others };
+    await runLevel(level, loan.raw, work, (run, config) =>
+      root.transaction(run, { ...settings, ...config }),
+    );
+  },
+  defaultIsolation: (root) => (isMysql(root) ? 'repeatable read' : undefined),
   savepoint: (level, work) => (level.parent as KnexLevel).runChild!(level, work),
 };
+
+function isMysql({ client }: Knex): boolean {
+  return client.driverName === 'mysql2';
+}
 
 /** Runs a transaction or a savepoint of Knex's own, on `raw` with our guards. */
 function runLevel(level: KnexLevel, raw: Connection, work: Work<Knex>, transact: Transact) {
@@ -82,7 +90,7 @@ function runLevel(level: KnexLevel, raw: Connection, work: Work<Knex>, transact:
     const transaction: Transact = (container, config) => runKnexNested(level, container, config);
     level.runChild = runChild;
     tx.context.transaction = transaction;
-    reportStreamErrors(tx.client);
+    reportErrors(tx);
     return level.run(workAndCheck, tx);
   }
 

@@ -1,10 +1,19 @@
 // The parts of Kysely that the adapter uses, and the handle of a transaction.
 import { endedError } from '../transaction/errors';
+import { runNested } from './guards/nested';
 import type { NestingLevel, Work } from './guards/nesting-level';
 
 type Provide = <T>(use: (connection: Connection) => T | Promise<T>) => Promise<T>;
 
-export interface Kysely {
+export type Settings = { isolationLevel?: unknown; accessMode?: unknown };
+
+/** The methods that return a new `Transaction`. */
+const DERIVING_METHODS = ['withPlugin', 'withoutPlugins', 'withSchema', 'withTables'] as const;
+
+export interface Kysely extends Record<
+  (typeof DERIVING_METHODS)[number],
+  (argument: unknown) => Kysely
+> {
   constructor: new (parts: object) => Kysely;
   introspection: { constructor: new (db: Kysely) => unknown };
   getExecutor: () => Executor;
@@ -45,16 +54,42 @@ export function guardTransaction(
 ): Kysely {
   const guarded = guardConnection(connection, level);
   const provideConnection: Provide = async (use) => use(guarded);
-  return new tx.constructor({
+  const handle = new tx.constructor({
     config: {},
     executor: root.getExecutor().withConnectionProvider({ provideConnection }),
     dialect: { createIntrospector: (db: Kysely) => new root.introspection.constructor(db) },
     driver: {
       beginTransaction() {
-        throw new TypeError('Kysely has no nested transactions. Use database.savepoint().');
+        throw new TypeError('Inside run(), use db.transaction() or database.savepoint().');
       },
     },
   });
+  return allowNesting(handle, level);
+}
+
+/** A stand-in for the result of `transaction()`. */
+export function createBuilder(
+  execute: (settings: Settings, callback: Work<Kysely>) => Promise<unknown>,
+  settings: Settings = {},
+): TransactionBuilder {
+  return {
+    setIsolationLevel: (isolationLevel) => createBuilder(execute, { ...settings, isolationLevel }),
+    setAccessMode: (accessMode) => createBuilder(execute, { ...settings, accessMode }),
+    execute: (callback) => execute(settings, callback),
+  };
+}
+
+/** Kysely has no nested transactions, but code that calls `db.transaction()` may be inside `run`. */
+function allowNesting(tx: Kysely, level: NestingLevel): Kysely {
+  const transaction = (): TransactionBuilder =>
+    createBuilder((settings, callback) => runNested(level, () => callback(tx), settings));
+  tx.transaction = transaction;
+  for (const name of DERIVING_METHODS) {
+    const derive = tx[name];
+    const deriveNesting = (argument: unknown) => allowNesting(derive.call(tx, argument), level);
+    tx[name] = deriveNesting;
+  }
+  return tx;
 }
 
 function guardConnection(connection: Connection, level: NestingLevel): Connection {

@@ -1,12 +1,20 @@
 import { type Adapter, createDriver, type Driver } from './adapter';
-import { warnIfBypassing } from './guards/bypass-warning';
+import { warnIfBypassing } from './guards/warnings';
 import { expectSupported, hasMethods } from './guards/errors';
 import type { Loan } from './guards/loan';
+import type { Work } from './guards/nesting-level';
 import { replaceMethod } from './guards/override';
 import type { PgClient, PgConnection } from './guards/pg-connection';
 import { interceptConnection, isPgPool, type PgPool, preparePool } from './guards/pg-pool';
 import { isBetterSqlite3, SqliteConnection, type SqliteDatabase } from './guards/sqlite-connection';
-import { type Connection, guardTransaction, type Kysely } from './kysely-handle';
+import {
+  type Connection,
+  createBuilder,
+  guardTransaction,
+  type Kysely,
+  type Settings,
+} from './kysely-handle';
+import { isReadOnly, warnOfIgnoredOption } from './options';
 
 /** `db` holds the only connection. Kysely makes every other query wait until it is returned. */
 type SqliteLoan = Loan & { db: Kysely };
@@ -28,13 +36,7 @@ const sources = new WeakMap<object, PgPool | SqliteDatabase>();
 export function kyselyDriver<Db extends { selectFrom: unknown; transaction: unknown }>(
   kysely: Db,
   source: { query: unknown; idleCount: number } | { inTransaction: boolean },
-): Driver<
-  Db,
-  {
-    isolationLevel?: 'read uncommitted' | 'read committed' | 'repeatable read' | 'serializable';
-    accessMode?: 'read only' | 'read write';
-  }
-> {
+): Driver<Db, { accessMode?: 'read only' | 'read write' }> {
   // `startTransaction` came with Kysely 0.28.
   expectKysely(hasMethods(kysely, 'getExecutor', 'startTransaction'));
   const executor = (kysely as unknown as Kysely).getExecutor();
@@ -59,6 +61,7 @@ export function kyselyDriver<Db extends { selectFrom: unknown; transaction: unkn
 }
 
 const adapter: Adapter<Kysely, SqliteLoan> = {
+  ownOptions: ['isolationLevel', 'accessMode'],
   prepare: sourceOf,
   connect(root) {
     const source = sourceOf(root);
@@ -66,23 +69,39 @@ const adapter: Adapter<Kysely, SqliteLoan> = {
   },
   transact(root, { level, work, options, loan }) {
     const source = sourceOf(root);
+    const { isolationLevel, accessMode, retries, others } = options;
+    const settings = { isolationLevel, accessMode, ...others };
 
-    function transact(db: Kysely): Promise<unknown> {
-      let builder = db.transaction();
-      if (options?.isolationLevel) builder = builder.setIsolationLevel(options.isolationLevel);
-      if (options?.accessMode) builder = builder.setAccessMode(options.accessMode);
-      return builder.execute(async (tx) => {
-        const connection = await connectionOf(tx);
-        // These fail if the dialect has another pool or database than we were given.
-        expectKysely(level.connection);
-        expectKysely(isPgPool(source) || source.inTransaction);
-        await level.run(work, guardTransaction(root, tx, connection, level));
-      });
+    async function run(tx: Kysely): Promise<void> {
+      const connection = await connectionOf(tx);
+      // These fail if the dialect has another pool or database than we were given.
+      expectKysely(level.connection);
+      expectKysely(isPgPool(source) || source.inTransaction);
+      await level.run(work, guardTransaction(root, tx, connection, level));
     }
-    if (!isPgPool(source)) return transact(loan.db);
-    return interceptConnection(level, source, guardInPlace, () => transact(root));
+    if (isPgPool(source)) {
+      return interceptConnection(level, source, guardInPlace, () => transact(root, settings, run));
+    }
+    const { database } = level.call;
+    if (isReadOnly(options)) {
+      warnOfIgnoredOption(database, 'readOnly', 'SQLite has no readOnly transactions');
+    }
+    if (retries) {
+      warnOfIgnoredOption(database, 'retries', 'SQLite has no conflicts that need retries');
+    }
+    return transact(loan.db, settings, run);
   },
+  defaultIsolation: (root) => (isPgPool(sourceOf(root)) ? undefined : 'serializable'),
+  watchTransaction: (root, watch) =>
+    createBuilder((settings, callback) => transact(root, settings, watch(callback))),
 };
+
+function transact(db: Kysely, settings: Settings, callback: Work<Kysely>): Promise<unknown> {
+  let builder = db.transaction();
+  if (settings.isolationLevel) builder = builder.setIsolationLevel(settings.isolationLevel);
+  if (settings.accessMode) builder = builder.setAccessMode(settings.accessMode);
+  return builder.execute(callback);
+}
 
 function sourceOf(root: Kysely): PgPool | SqliteDatabase {
   const source = sources.get(root.getExecutor().adapter);

@@ -29,12 +29,14 @@ export function pgDriver<Pool extends { query: unknown; idleCount: number }>(
 }
 
 const adapter: Adapter<Handle, Loan<PgConnection>> = {
+  ownOptions: [],
   prepare: poolOf,
   connect: (root) => borrowFrom(poolOf(root)),
-  async transact(_root, { level, work, options }) {
+  async transact(_root, { level, work, options: { isolationLevel, accessMode } }) {
     const tx = handleFor(level);
+    const isolation = isolationLevel && `isolation level ${isolationLevel}`;
     try {
-      await tx.query(options?.serializable ? 'begin isolation level serializable' : 'begin');
+      await tx.query(['begin', isolation, accessMode].filter(Boolean).join(' '));
       await level.run(work, tx);
       await tx.query('commit');
     } catch (error) {

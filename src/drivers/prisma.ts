@@ -1,7 +1,7 @@
 import { type Adapter, createDriver, type Driver } from './adapter';
-import { warnIfBypassing } from './guards/bypass-warning';
+import { warnIfBypassing } from './guards/warnings';
 import { expectSupported, hasMethods } from './guards/errors';
-import { callersAttempt, runNested } from './guards/nested';
+import { runNested } from './guards/nested';
 import type { NestingLevel, Work } from './guards/nesting-level';
 import { override } from './guards/override';
 import type { PgConnection } from './guards/pg-connection';
@@ -17,19 +17,33 @@ import {
 interface Prisma {
   $transaction: (callback: Work<Prisma>, options?: unknown) => Promise<unknown>;
   _clientVersion: string;
-  _engineConfig: { adapter?: { adapterName: string; externalPool: unknown } };
+  _engineConfig: {
+    adapter?: { adapterName: string; externalPool: unknown };
+    transactionOptions?: { isolationLevel?: string };
+  };
   /** A client shares this with its extensions and its transactions. */
   _requestHandler: RequestHandler;
-  _createPrismaPromise: (send: (transaction: { id: string }) => string) => PromiseLike<string>;
+  _createPrismaPromise: (send: (transaction: Transaction) => unknown) => PromiseLike<unknown>;
+}
+
+/** Prisma passes this object along with each operation of a transaction. */
+interface Transaction {
+  kind: string;
+  /** We add this to the transactions of `run`. */
+  [GUARD]?: { level: NestingLevel; transaction: Transaction };
+}
+
+interface Operation extends PromiseLike<unknown> {
+  /** Internal. It sends the operation as a part of `transaction`. */
+  requestTransaction?: (transaction: Transaction) => PromiseLike<unknown>;
 }
 
 interface RequestHandler {
-  request: (operation: { transaction?: { id: string } }) => Promise<unknown>;
+  request: (operation: { transaction?: Transaction }) => Promise<unknown>;
 }
 
+const GUARD = Symbol('guard');
 const guardedHandlers = new WeakSet<RequestHandler>();
-/** The open transactions, by Prisma's ID for them. */
-const transactions = new Map<string | undefined, NestingLevel>();
 
 /**
  * Returns the options for `transactional` on a Prisma client, with or without extensions. `pool` is
@@ -47,11 +61,8 @@ export function prismaDriver<Client extends { $transaction: unknown }>(
   pool: { query: unknown; idleCount: number },
 ): Driver<
   Client,
-  {
-    isolationLevel?: 'ReadUncommitted' | 'ReadCommitted' | 'RepeatableRead' | 'Serializable';
-    maxWait?: number;
-    timeout?: number;
-  }
+  { maxWait?: number; timeout?: number },
+  'ReadUncommitted' | 'ReadCommitted' | 'RepeatableRead' | 'Serializable'
 > {
   const client = prisma as unknown as Prisma;
   prepare(client);
@@ -60,37 +71,44 @@ export function prismaDriver<Client extends { $transaction: unknown }>(
 }
 
 const adapter: Adapter<Prisma> = {
+  ownOptions: ['isolationLevel', 'maxWait', 'timeout'],
   prepare,
-  transact(root, { level, work, options }) {
+  transact(root, { level, work, options: { isolationLevel, accessMode, others } }) {
     async function run(tx: Prisma): Promise<void> {
-      const id = await tx._createPrismaPromise((transaction) => transaction.id);
-      transactions.set(id, level);
-      try {
-        await level.run(work, joinTransactions(tx, level));
-      } finally {
-        transactions.delete(id);
-      }
+      const transaction = (await tx._createPrismaPromise((own) => own)) as Transaction;
+      transaction[GUARD] = { level, transaction };
+      if (accessMode) await level.connection.sendChecked(`set transaction ${accessMode}`);
+      await level.run(work, joinTransactions(tx, transaction, level));
     }
+    const settings = { isolationLevel: isolationLevel && toPascalCase(isolationLevel), ...others };
     // After its timeout, Prisma rolls back, and still sends the rest of a running operation. The
     // guarded client refuses those statements.
     const wrap = (connection: PgConnection) => connection.clientFor();
-    return interceptConnection(level, poolOf(root), wrap, () => root.$transaction(run, options));
+    return interceptConnection(level, poolOf(root), wrap, () => root.$transaction(run, settings));
   },
+  defaultIsolation: (root) => root._engineConfig.transactionOptions?.isolationLevel,
 };
 
+function toPascalCase(words: string): string {
+  return words.replace(/(?:^| )(\w)/g, (_, letter: string) => letter.toUpperCase());
+}
+
 /** Prisma would run a batch, `$transaction([...])`, in a separate transaction, even on `tx`. */
-function joinTransactions(tx: Prisma, level: NestingLevel): Prisma {
-  async function runBatch(operations: PromiseLike<unknown>[], options: unknown): Promise<unknown> {
-    callersAttempt(level);
+function joinTransactions(tx: Prisma, transaction: Transaction, level: NestingLevel): Prisma {
+  async function runBatch(operations: Operation[], options: unknown): Promise<unknown> {
+    level.callersAttempt();
+    // An operation that was built outside `run` would go to the pool. With Prisma's own `kind`, it
+    // would be sent only once, and a retry would get the result that has been rolled back.
+    const batch = { ...transaction, kind: 'batch in run' };
     return level.call.database.run(async () => {
       const results = [];
-      for (const operation of operations) results.push(await operation);
+      for (const each of operations) results.push(await (each.requestTransaction?.(batch) ?? each));
       return results;
     }, options);
   }
   return override(tx, {
-    $transaction: (input: Work<Prisma> | PromiseLike<unknown>[], options?: unknown) =>
-      Array.isArray(input) ? runBatch(input, options) : runNested(level, input),
+    $transaction: (input: Work<Prisma> | Operation[], options?: unknown) =>
+      Array.isArray(input) ? runBatch(input, options) : runNested(level, input, options),
   });
 }
 
@@ -124,14 +142,15 @@ function guardOperations(handler: RequestHandler): void {
   guardedHandlers.add(handler);
   const request = handler.request.bind(handler);
   handler.request = async (operation) => {
-    const level = transactions.get(operation.transaction?.id);
-    if (!level) {
-      warnIfBypassing(handler);
+    const guard = operation.transaction?.[GUARD];
+    if (!guard) {
+      warnIfBypassing(handler, operation.transaction?.kind === 'itx');
       return request(operation);
     }
+    const { level, transaction } = guard;
     level.checkCaller();
     // An upsert or a nested write sends several statements, which a savepoint must not separate.
-    const result = request(operation);
+    const result = request({ ...operation, transaction });
     level.connection.track(result);
     return result;
   };

@@ -1,13 +1,17 @@
+import type { RunSavepoint } from '../transaction/driver-call';
+import { endedError } from '../transaction/errors';
+import { currentDriverCall } from '../transaction/frames';
 import { type Adapter, createDriver, type Driver } from './adapter';
 import { expectSupported, hasMethods } from './guards/errors';
 import type { Loan } from './guards/loan';
-import { runNested } from './guards/nested';
-import type { Work } from './guards/nesting-level';
+import { runHook, runNested } from './guards/nested';
+import type { NestingLevel, Work } from './guards/nesting-level';
 import { type PgClient, PgConnection } from './guards/pg-connection';
 import { isPgPool, type PgPool, preparePool } from './guards/pg-pool';
 
 interface DataSource {
-  options: { type: string };
+  options: { type: string; isolationLevel?: string };
+  subscribers: unknown[];
   manager: Manager;
   driver: { master?: PgPool; slaves?: PgPool[] };
   createQueryRunner: () => QueryRunner;
@@ -18,12 +22,18 @@ interface Manager {
   /** The new name of `connection`, since version 1. */
   dataSource?: DataSource;
   transaction: (...args: unknown[]) => Promise<unknown>;
+  query: () => Promise<unknown>;
 }
 
 interface QueryRunner {
   manager: Manager;
   connect: () => Promise<PgClient>;
   release: () => Promise<void>;
+  query: () => Promise<unknown>;
+  stream: () => Promise<unknown>;
+  broadcaster: { broadcast: (event: string, ...args: unknown[]) => Promise<void> };
+  /** Internal. It counts the open transaction and its nested transactions. */
+  transactionDepth: number;
 }
 
 /**
@@ -40,9 +50,8 @@ export function typeormDriver<Source extends { manager: object; createQueryRunne
   dataSource: Source,
 ): Driver<
   Source['manager'],
-  {
-    isolationLevel?: 'READ UNCOMMITTED' | 'READ COMMITTED' | 'REPEATABLE READ' | 'SERIALIZABLE';
-  }
+  unknown,
+  'READ UNCOMMITTED' | 'READ COMMITTED' | 'REPEATABLE READ' | 'SERIALIZABLE'
 > {
   const source = dataSource as unknown as DataSource;
   prepare(source);
@@ -56,31 +65,89 @@ export function typeormDriver<Source extends { manager: object; createQueryRunne
 }
 
 const adapter: Adapter<Manager, Loan<PgConnection> & { runner: QueryRunner }> = {
+  ownOptions: ['isolationLevel'],
   prepare: (root) => prepare(dataSourceOf(root)),
   async connect(root) {
     const runner = dataSourceOf(root).createQueryRunner();
     const connection = new PgConnection(await runner.connect());
-    return { connection, runner, release: () => runner.release() };
+    return { connection, runner, release: () => release(runner) };
   },
-  async transact(_root, { level, work, options, loan: { runner } }) {
+  async transact(root, { level, work, options, loan: { runner } }) {
     // The runner calls `connect` for each statement. `save()` sends several, and without a guard,
     // it would send the rest after the rollback, where they would be committed.
     const client = Promise.resolve(level.connection.clientFor(level));
     const connect = (): typeof client => client;
     runner.connect = connect;
 
+    if (dataSourceOf(root).subscribers.length > 0) joinSubscribers(runner, level);
+
     const { manager } = runner;
     const transaction = manager.transaction.bind(manager);
-    const nested = (...args: unknown[]) => runNested(level, args.at(-1) as Work<Manager>);
+    function nested(...args: unknown[]): Promise<unknown> {
+      const isolationLevel = args.length > 1 ? args[0] : undefined;
+      const runOwn = savepointWithEvents(runner, transaction);
+      return runNested(level, args.at(-1) as Work<Manager>, { isolationLevel }, runOwn);
+    }
     manager.transaction = nested;
+
+    const { isolationLevel, accessMode, others } = options;
     try {
-      await transaction(options?.isolationLevel, () => level.run(work, manager));
+      await transaction(isolationLevel?.toUpperCase() ?? others?.isolationLevel, async () => {
+        if (accessMode) await level.connection.sendChecked(`set transaction ${accessMode}`);
+        await level.run(work, manager);
+      });
     } finally {
       // A subscriber may have queued statements after the commit, without awaiting them.
       await level.connection.finishPending();
     }
   },
+  defaultIsolation: (root) => dataSourceOf(root).options.isolationLevel,
 };
+
+/** TypeORM's own nested transaction is what fires the subscribers' transaction events. */
+function savepointWithEvents(
+  runner: QueryRunner,
+  transaction: Manager['transaction'],
+): RunSavepoint {
+  return async (child, work) => {
+    const level = child as NestingLevel;
+    const depth = runner.transactionDepth;
+    // If TypeORM cannot create the savepoint, it rolls the whole transaction back.
+    level.connection.expectReleasable();
+    try {
+      await transaction(() => level.run(work, runner.manager));
+    } finally {
+      // After a subscriber's error, TypeORM may skip the rollback, or roll the wrong level back.
+      if (runner.transactionDepth !== depth) level.connection.forbidCommit('savepoint');
+    }
+  };
+}
+
+/** Without this, `db` would be the pool in a subscriber that runs while the transaction is open. */
+function joinSubscribers(runner: QueryRunner, { call }: NestingLevel): void {
+  const broadcast = runner.broadcaster.broadcast.bind(runner.broadcaster);
+  function broadcastInside(event: string, ...args: unknown[]): Promise<void> {
+    const driverCall = currentDriverCall();
+    const isInside = event.includes('Transaction') && runner.transactionDepth > 0;
+    if (!isInside || driverCall?.settings !== call.settings) return broadcast(event, ...args);
+    return runHook(driverCall.level as NestingLevel, runner.manager, () =>
+      broadcast(event, ...args),
+    );
+  }
+  runner.broadcaster.broadcast = broadcastInside;
+}
+
+/** A released runner refuses a statement before our guard sees it, with an error that has no code. */
+function release(runner: QueryRunner): Promise<void> {
+  runner.query = refuse;
+  runner.stream = refuse;
+  runner.manager.query = refuse;
+  return runner.release();
+}
+
+function refuse(): Promise<never> {
+  return Promise.reject(endedError());
+}
 
 function dataSourceOf(manager: Manager): DataSource {
   return manager.dataSource ?? manager.connection;

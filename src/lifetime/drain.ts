@@ -1,5 +1,5 @@
 import type { AnyKoa, KoaLike } from '../app-types';
-import { currentScope } from '../context/storage';
+import { currentAnyScope, type Task } from '../context/no-request';
 import { expectApp, expectOptions, invalid } from '../errors';
 import { busyCounterOf } from '../record/busy-counter';
 import type { RequestRecord } from '../record/request-record';
@@ -15,8 +15,11 @@ export interface DrainOptions<App extends KoaLike = AnyKoa> {
 
 const CALLER = 'drain()';
 
-/** The requests that are waiting in `drain()`. A request is listed once for each of its calls. */
-const drainingRequests: RequestRecord[] = [];
+/** A request or job, or a transaction that has neither. */
+type Caller = RequestRecord | Task;
+
+/** The callers that are waiting in `drain()`. A caller is listed once for each of its calls. */
+const drainingCallers: Caller[] = [];
 
 /**
  * Resolves when no request or job has middleware, background work or clean-up left to finish. It
@@ -34,20 +37,21 @@ export async function drain(options: DrainOptions<KoaLike> = {}): Promise<void> 
   checkOptions(options);
   const { app, signal } = options;
   const counter = busyCounterOf(app);
-  const ownRequest = currentScope()?.record;
+  const scope = currentAnyScope();
+  const callers: readonly Caller[] = scope.record ? [scope.record] : scope.tasks;
   let wakeUp: (() => void) | undefined;
 
   function isIdle(): boolean {
-    if (!ownRequest || !ownRequest.tracker.busy) return counter.count === 0;
+    if (!callers.some((caller) => isBusy(caller))) return counter.count === 0;
     // A busy request would deadlock if it waited for itself, or for another request in `drain()`.
-    return counter.count === countBusyDrainingRequests(app);
+    return counter.count === new Set(drainingCallers.filter((caller) => isBusy(caller, app))).size;
   }
 
   function wakeUpIfDone(): void {
     if (isIdle() || signal?.aborted) wakeUp?.();
   }
 
-  if (ownRequest) drainingRequests.push(ownRequest);
+  drainingCallers.push(...callers);
   counter.listeners.add(wakeUpIfDone);
   signal?.addEventListener('abort', wakeUpIfDone);
   try {
@@ -61,17 +65,16 @@ export async function drain(options: DrainOptions<KoaLike> = {}): Promise<void> 
       });
     }
   } finally {
-    if (ownRequest) drainingRequests.splice(drainingRequests.indexOf(ownRequest), 1);
+    for (const caller of callers) drainingCallers.splice(drainingCallers.indexOf(caller), 1);
     counter.listeners.delete(wakeUpIfDone);
     signal?.removeEventListener('abort', wakeUpIfDone);
   }
 }
 
-function countBusyDrainingRequests(app: KoaLike | undefined): number {
-  const busy = drainingRequests.filter(
-    (record) => record.tracker.busy && (!app || record.ctx.app === app),
-  );
-  return new Set(busy).size;
+/** With `app`, only the requests and jobs of that app count. */
+function isBusy(caller: Caller, app?: KoaLike): boolean {
+  if (!('tracker' in caller)) return caller.busy && !app;
+  return caller.tracker.busy && (!app || caller.ctx.app === app);
 }
 
 function checkOptions(options: DrainOptions<KoaLike>): void {

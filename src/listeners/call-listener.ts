@@ -8,6 +8,9 @@ import { reportError } from '../lifetime/report-error';
 import type { Listener } from './intercept-listeners';
 import { watchAfterLibraryError } from './listener-promises';
 
+/** How many listeners are on the call stack whose caller catches this library's errors. */
+let guardedCalls = 0;
+
 /**
  * Calls a listener that runs in `scope`. Errors of this library go to the app's `error` event. Any
  * other error is thrown, or stays a rejection, as it would without us.
@@ -20,7 +23,7 @@ export function callListener(
 ): unknown {
   let result: unknown;
   try {
-    result = Reflect.apply(listener, emitter, args);
+    result = callGuarded(listener, emitter, args);
   } catch (error) {
     reportOrRethrow(scope, error);
   }
@@ -30,6 +33,25 @@ export function callListener(
   if (isAsync(listener)) return result.then(undefined, reportOrRethrow.bind(undefined, scope));
   if (types.isPromise(result)) watchAfterLibraryError(scope.record, result);
   return result;
+}
+
+/** Calls `listener`. The caller has to catch the errors of this library. */
+export function callGuarded<Args extends unknown[]>(
+  listener: (...args: Args) => unknown,
+  emitter: unknown,
+  args: Args,
+): unknown {
+  guardedCalls++;
+  try {
+    return Reflect.apply(listener, emitter, args);
+  } finally {
+    guardedCalls--;
+  }
+}
+
+/** Here a thrown error of this library is caught, but a rejection that nobody awaits is not. */
+export function isInGuardedListener(): boolean {
+  return guardedCalls > 0;
 }
 
 export function isAsync(listener: Listener): boolean {

@@ -8,7 +8,7 @@ import { runInScope } from '../context/storage';
 import { disposeOfCreatedValues, scopeForCleanupCall } from '../lifetime/run-cleanup';
 import { printError } from '../lifetime/report-error';
 import { CleanupCall } from '../record/cleanup-call';
-import { callListener, isAsync } from './call-listener';
+import { callGuarded, callListener, isAsync } from './call-listener';
 import type { CallListener } from './intercept-listeners';
 import { reportRejection } from './listener-promises';
 
@@ -22,7 +22,7 @@ export const callErrorListener: CallListener = (scope, listener, app, args) => {
 
   return runAsCleanupCall(scope, 'error', () => {
     try {
-      const result = listener.apply(app, args);
+      const result = callGuarded(listener, app, args);
       if (!types.isPromise(result)) return undefined;
       const settled = result.catch(logOrRethrow);
       // If the listener is not `async`, its promise may be handled elsewhere, so do not rethrow.

@@ -1,8 +1,8 @@
-import { deriveScope, type Scope } from '../context/scope';
-import { startInScope } from '../context/storage';
-import { reportError } from '../lifetime/report-error';
+import { type AnyScope, startInAnyScope } from '../context/no-request';
+import { deriveScope } from '../context/scope';
 import { waitUntil } from '../lifetime/wait-until';
 import type { StateBranch } from '../record/state-branch';
+import { reportOrPrint } from './errors';
 
 export interface AfterCommitCallback {
   readonly fn: () => unknown;
@@ -11,19 +11,24 @@ export interface AfterCommitCallback {
 }
 
 /**
- * Runs the callbacks one after another, as background work. `scope` is that of the caller of the
- * outermost `run`, so the callbacks are outside the transaction that has just committed.
+ * Runs the callbacks one after another. `scope` is that of the caller of the outermost `run`, so
+ * the callbacks are outside the transaction that has just committed. In a request, they are
+ * background work. With no request, the result settles after them.
  */
-export function runAfterCommit(scope: Scope, callbacks: readonly AfterCommitCallback[]): void {
+export async function runAfterCommit(
+  scope: AnyScope,
+  callbacks: readonly AfterCommitCallback[],
+): Promise<void> {
   async function runAll(): Promise<void> {
     for (const { fn, branch } of callbacks) {
-      const callbackScope = deriveScope(scope, { branch });
+      const callbackScope = scope.record ? deriveScope(scope, { branch }) : scope;
       try {
-        await startInScope(callbackScope, fn);
+        await startInAnyScope(callbackScope, fn);
       } catch (error) {
-        reportError(callbackScope, error);
+        reportOrPrint(callbackScope, error);
       }
     }
   }
-  waitUntil(runAll());
+  if (scope.record) waitUntil(runAll());
+  else await runAll();
 }

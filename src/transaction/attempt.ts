@@ -7,14 +7,21 @@ export interface TransactionSettings {
   readonly key: unknown;
   /** The second argument of `run`. */
   readonly options: unknown;
+  /** An adapter sets this. Without it, the options of a nested `run` have to be equal to these. */
+  canJoin?: (nestedOptions: unknown, outerOptions: unknown) => boolean;
 }
 
-interface OpenSavepoint {
-  abort(reason: Error): void;
-  /** Settles when the driver has released the savepoint, or has rolled back to it. */
-  readonly settled: Promise<unknown>;
-  /** It is an ORM's own nested transaction, during which the ORM lets the parent be used. */
-  allowsParent?: boolean;
+/**
+ * An adapter's guard on the transaction or savepoint in which an attempt runs. It refuses the
+ * statements of late code, and notices when a savepoint's rollback undoes those of other code.
+ */
+export interface Level {
+  /** The pool that the connection came from, or an object that stands for it. */
+  readonly source: object;
+  /** The callbacks that an ORM's hooks have added, before or after the attempt. */
+  readonly afterCommit: AfterCommitCallback[];
+  /** Calls `run` with the level of a new savepoint, which `run` has to create and to end. */
+  savepoint<T>(run: (level: Level) => Promise<T>): Promise<T>;
 }
 
 /**
@@ -30,7 +37,10 @@ export class Attempt {
   error: unknown;
   /** If this is set, the attempt fails with this error even if its callback succeeds. */
   rollbackOnly: Error | undefined;
-  openSavepoint: OpenSavepoint | undefined;
+  /** For the open savepoint and each one that waits for its turn, a function that aborts it. */
+  readonly savepoints = new Set<(reason: Error) => void>();
+  /** Resolves when all of those savepoints have ended. */
+  lastSavepoint: Promise<void> | undefined;
   readonly afterCommit: AfterCommitCallback[] = [];
   /** The driver awaits this promise. It commits on fulfilment, and rolls back on rejection. */
   readonly completion: Promise<unknown>;
@@ -42,6 +52,8 @@ export class Attempt {
     /** The driver's object for sending statements, which `get()` returns. */
     readonly handle: unknown,
     readonly settings: TransactionSettings,
+    /** A user's own driver has none. */
+    readonly level: Level | undefined,
   ) {
     this.completion = new Promise((resolve, reject) => {
       this.resolve = resolve;
@@ -80,7 +92,7 @@ export class Attempt {
     if (this.status !== 'open') return;
     if (this.rollbackOnly) {
       this.fail(this.rollbackOnly);
-    } else if (this.nestedRuns > 0 || this.openSavepoint) {
+    } else if (this.nestedRuns > 0 || this.savepoints.size > 0) {
       this.fail(rolledBackError('unawaited'));
     } else {
       this.status = 'succeeded';
@@ -96,14 +108,14 @@ export class Attempt {
     // The driver may no longer await this promise. `run` rejects with the error in any case.
     this.completion.catch(() => {});
 
-    const startRollback = (): void => this.reject(error);
-    if (this.openSavepoint) {
-      // Finish the savepoint's rollback before starting the parent's. Otherwise the savepoint's
-      // last statement could be sent after the connection has gone to another request.
-      this.openSavepoint.abort(endedError());
-      this.openSavepoint.settled.then(startRollback, startRollback);
-    } else {
-      startRollback();
+    if (this.savepoints.size === 0) {
+      this.reject(error);
+      return;
     }
+    // Finish the savepoint's rollback before starting the parent's. Otherwise the savepoint's last
+    // statement could be sent after the connection has gone to another request.
+    const reason = endedError();
+    for (const abort of this.savepoints) abort(reason);
+    void this.lastSavepoint!.then(() => this.reject(error));
   }
 }

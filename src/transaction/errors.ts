@@ -1,5 +1,13 @@
 import { codedError } from '../context/library-errors';
+import type { AnyScope } from '../context/no-request';
 import { show } from '../errors';
+import { reportError } from '../lifetime/report-error';
+
+/** For an error that no caller can catch. With no request, there is no app to emit it on. */
+export function reportOrPrint(scope: AnyScope, error: unknown): void {
+  if (scope.record) reportError(scope, error);
+  else console.error(error);
+}
 
 export function endedError(): Error {
   return codedError(

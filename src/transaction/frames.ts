@@ -1,62 +1,69 @@
 // Stores in a scope which attempt the code runs in, separately for each database. Each entry is a
-// `TransactionFrame`. `database` is the object that each call of `transactional()` creates.
-import { deriveScope, type Scope, type TransactionFrame } from '../context/scope';
-import { currentScope, type Started, startInScope } from '../context/storage';
+// `Frame`. `database` is the object that each call of `transactional()` creates.
+import { type AnyScope, currentAnyScope, startInAnyScope } from '../context/no-request';
+import { deriveScope, type TransactionFrame } from '../context/scope';
+import type { Started } from '../context/storage';
 import type { Attempt } from './attempt';
 import type { DriverCall } from './driver-call';
 
-export function findAttempt(scope: Scope, database: object): Attempt | undefined {
-  let frame = scope.transaction;
+/**
+ * A frame loses these members on the way through another copy of the package. That is safe: an
+ * adapter then refuses to begin, and gives a statement the stricter checks of the user's code.
+ */
+interface OwnMembers {
+  readonly driverCall?: DriverCall;
+  /** A transaction that the ORM runs by itself, on a connection from `source`. */
+  readonly ormTransaction?: { readonly source: object; isOpen: boolean };
+}
+
+export interface Frame extends TransactionFrame, OwnMembers {
+  readonly attempt: Attempt | undefined;
+  readonly outer: Frame | undefined;
+}
+
+export function findFrame(scope: AnyScope, database: object): Frame | undefined {
+  let frame = scope.transaction as Frame | undefined;
   while (frame && frame.database !== database) frame = frame.outer;
-  return frame?.attempt as Attempt | undefined;
-}
-
-/** A copy of `scope` that is in `attempt`. Other databases keep their transactions. */
-export function scopeInAttempt(
-  scope: Scope,
-  database: object,
-  attempt: Attempt | undefined,
-): Scope {
-  const { transaction: outer, branch } = scope;
-  return deriveScope(scope, { transaction: { database, attempt, outer, branch } });
-}
-
-/** A copy of `scope` that is outside every transaction of this database. */
-export function scopeOutside(scope: Scope, database: object): Scope {
-  return scopeInAttempt(scope, database, undefined);
+  return frame;
 }
 
 /**
- * Calls `fn` outside the database's transactions, where `currentDriverCall` returns `call`. A driver
- * may call `get()` there, which would throw `ERR_TRANSACTION_BUSY` in the parent of a savepoint.
+ * Calls `fn` in a copy of `scope` that has a new frame for `database`. Without an `attempt`, it is
+ * outside every transaction of that database. Other databases keep their transactions.
  */
-export function startDriverCall<T>(call: DriverCall, fn: () => T): Started<T> {
-  const scope = currentScope()!;
-  const { transaction: outer, branch } = scope;
-  const frame = { database: call.database, attempt: undefined, outer, branch, driverCall: call };
-  return startInScope(deriveScope(scope, { transaction: frame }), fn);
+export function startInFrame<T>(
+  scope: AnyScope,
+  database: object,
+  { attempt, driverCall, ormTransaction }: OwnMembers & { attempt?: Attempt },
+  fn: () => T,
+): Started<T> {
+  let outer = scope.transaction as Frame | undefined;
+  // Drop a frame that the new one hides, or a loop that schedules its next turn would pile them up.
+  if (outer?.database === database && !outer.driverCall) outer = outer.outer;
+  const transaction = {
+    database,
+    attempt,
+    outer,
+    branch: scope.branch,
+    driverCall,
+    ormTransaction,
+  };
+  const inner = scope.record ? deriveScope(scope, { transaction }) : { ...scope, transaction };
+  return startInAnyScope(inner, fn);
 }
 
 /** The call of `begin` or `savepoint` that the code runs in. The user's callback is not in it. */
 export function currentDriverCall(): DriverCall | undefined {
-  let frame = currentFrame();
+  let frame = currentAnyScope().transaction as Frame | undefined;
   while (frame && !frame.driverCall) frame = frame.outer;
   return frame?.driverCall;
 }
 
-/** The attempt that the code runs in, for each database that has a frame. */
-export function currentAttempts(): Map<object, Attempt | undefined> {
-  const attempts = new Map<object, Attempt | undefined>();
-  for (let frame = currentFrame(); frame; frame = frame.outer) {
-    if (!attempts.has(frame.database)) attempts.set(frame.database, frame.attempt as Attempt);
+/** The frame that counts for the calling code, of each database that has one. */
+export function currentFrames(): Frame[] {
+  const frames: Frame[] = [];
+  for (let frame = currentAnyScope().transaction; frame; frame = frame.outer) {
+    if (!frames.some(({ database }) => database === frame.database)) frames.push(frame as Frame);
   }
-  return attempts;
-}
-
-/**
- * A frame loses its `driverCall` on the way through another copy of the package. That is safe: an
- * adapter then refuses to begin, and gives a statement the stricter checks of the user's code.
- */
-function currentFrame(): (TransactionFrame & { driverCall?: DriverCall }) | undefined {
-  return currentScope()?.transaction;
+  return frames;
 }

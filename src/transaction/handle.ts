@@ -1,21 +1,28 @@
 // `database.handle`: a proxy that calls `get()` again each time that it is used.
 
 type Members = Record<PropertyKey, unknown>;
+type ReadMember = (owner: Members, name: PropertyKey) => unknown;
 type Method = (...args: unknown[]) => unknown;
 
 /** The members that logging and serializing look for, besides symbols and those of any function. */
 const PROBED_NAMES: PropertyKey[] = ['toJSON', 'inspect', '__esModule'];
 
 /**
- * The handle is a function, because Knex's handles are, and only a call of `root()` could tell
- * whether this driver's are too.
+ * The handle is a function by default, because Knex's handles are, and only a call of `root()`
+ * could tell whether this driver's are too.
  */
-export function createHandle(get: () => unknown): unknown {
-  return forward(function handle() {}.bind(undefined), get as () => Members);
+export function createHandle(get: () => unknown, isObject = false, read?: ReadMember): unknown {
+  const target = isObject ? {} : function handle() {}.bind(undefined);
+  return forward(target, get as () => Members, undefined, read);
 }
 
 /** A proxy for whatever `resolve` returns at the moment. `resolveOwner` gives a method's `this`. */
-function forward(target: object, resolve: () => Members, resolveOwner?: () => Members): object {
+function forward(
+  target: object,
+  resolve: () => Members,
+  resolveOwner?: () => Members,
+  readMember: ReadMember = (owner, name) => owner[name],
+): object {
   const forwardedMembers = new Map<PropertyKey, object>();
 
   /** Looking at the handle must not throw, even where there is no tenant or no open transaction. */
@@ -39,7 +46,7 @@ function forward(target: object, resolve: () => Members, resolveOwner?: () => Me
     let member = forwardedMembers.get(name);
     if (typeof member !== typeof value) {
       const memberTarget = typeof value === 'function' ? () => {} : {};
-      member = forward(memberTarget, () => resolve()[name] as Members, resolve);
+      member = forward(memberTarget, () => readMember(resolve(), name) as Members, resolve);
       forwardedMembers.set(name, member);
     }
     return member;

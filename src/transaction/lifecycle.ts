@@ -1,10 +1,11 @@
 // Runs one transaction or savepoint, from the call of the driver to the result for the user.
 import { nextTurn } from '../lifetime/next-turn';
-import { reportError } from '../lifetime/report-error';
 import { bindListeners } from '../listeners/bind-listeners';
+import type { RequestRecord } from '../record/request-record';
 import { runAfterCommit } from './after-commit';
-import type { Attempt } from './attempt';
-import { rolledBackError, workNotAwaitedError } from './errors';
+import type { Attempt, Level } from './attempt';
+import { reportOrPrint, rolledBackError, workNotAwaitedError } from './errors';
+import { startInFrame } from './frames';
 import type { RetryableCallback } from './retryable-callback';
 
 /**
@@ -13,74 +14,53 @@ import type { RetryableCallback } from './retryable-callback';
  */
 const ROLLBACK_WAIT_MS = 5000;
 
-/** `callDriver` calls the driver's `begin`. The request cannot end until that has settled. */
+/** `begin` calls the driver's `begin`. A request cannot end until that has settled. */
 export async function runTransaction(
   retryable: RetryableCallback,
-  callDriver: () => unknown,
+  begin: () => unknown,
 ): Promise<unknown> {
-  const { record } = retryable.scope;
-  const { tracker } = record;
-  let onDriverSettled: (() => void) | undefined;
-
-  async function rollBackOnTimeout(): Promise<void> {
-    retryable.abort(rolledBackError('timeout', tracker.timeoutError));
-    // Without an attempt, the driver has no connection yet, so there is no rollback to wait for.
-    if (!retryable.latestAttempt) return;
-    await new Promise<void>((resolve) => {
-      const timer = setTimeout(resolve, ROLLBACK_WAIT_MS);
-      onDriverSettled = () => {
-        clearTimeout(timer);
-        resolve();
-      };
-    });
-  }
-
-  const releaseHold = tracker.hold(rollBackOnTimeout);
+  const { scope } = retryable;
+  const releaseRequest = scope.record && holdRequest(scope.record, retryable);
   try {
-    // If the user's callback adds a listener to `req`, as `pipeline` does, `get()` in that listener
-    // must return the transaction's handle.
-    bindListeners(record.ctx.req);
-    // The same goes for `drain` listeners on `res`, from which `pipe` resumes its source when the
-    // client is slow. `finish` and `close` listeners stay outside the transaction, because apps
-    // query from them after the commit.
-    bindListeners(record.ctx.res, 'drain');
-
-    await callDriver();
+    await callDriver(retryable, begin);
     const { result, afterCommit } = retryable.committedAttempt();
-    if (afterCommit.length > 0) runAfterCommit(retryable.scope, afterCommit);
+    if (afterCommit.length > 0) await runAfterCommit(scope, afterCommit);
     return result;
   } catch (error) {
     retryable.abortAfterDriverError(error);
     const callerError = retryable.errorForCaller(error);
     // The rollback has failed, or a retry could not connect. We cannot tell which, and the caller
     // gets the callback's error in both cases. The driver's error must not be lost.
-    if (!wraps(error, callerError)) reportError(retryable.scope, error);
+    if (!wraps(error, callerError)) reportOrPrint(scope, error);
     throw callerError;
   } finally {
-    onDriverSettled?.();
-    releaseHold();
+    releaseRequest?.();
   }
 }
 
-/**
- * `callDriver` calls the driver's `savepoint`. Until that call has settled, using `parent` throws
- * `ERR_TRANSACTION_BUSY`.
- */
+/** `savepoint` calls the driver's `savepoint`, once the parent's earlier savepoints have ended. */
 export function runSavepoint(
   parent: Attempt,
   retryable: RetryableCallback,
-  callDriver: () => unknown,
+  savepoint: () => unknown,
 ): Promise<unknown> {
-  async function run(): Promise<unknown> {
+  async function runInLevel(level?: Level): Promise<Attempt> {
+    retryable.level = level;
+    await callDriver(retryable, savepoint);
+    if (retryable.wasReleasedHalfDone()) {
+      parent.markRollbackOnly(rolledBackError('savepoint', workNotAwaitedError()));
+    }
+    return retryable.committedAttempt();
+  }
+
+  async function runInTurn(turn: Promise<void> | undefined): Promise<unknown> {
     try {
+      await turn;
       // A query builder sends its statement a few microtasks after it is awaited. Wait for those,
       // so that a statement from just before the savepoint does not end up inside it.
       await nextTurn();
-      await callDriver();
-      if (retryable.wasReleasedHalfDone()) {
-        parent.markRollbackOnly(rolledBackError('savepoint', workNotAwaitedError()));
-      }
-      const { result, afterCommit } = retryable.committedAttempt();
+      parent.expectOpen();
+      const { result, afterCommit } = await (parent.level?.savepoint(runInLevel) ?? runInLevel());
       parent.expectOpen();
       for (const callback of afterCommit) parent.afterCommit.push(callback);
       return result;
@@ -92,13 +72,62 @@ export function runSavepoint(
       retryable.abortAfterDriverError(error);
       throw retryable.errorForCaller(error);
     } finally {
-      parent.openSavepoint = undefined;
+      parent.savepoints.delete(abort);
+      endTurn();
     }
   }
 
-  const settled = run();
-  parent.openSavepoint = { settled, abort: (reason) => retryable.abort(reason) };
+  function abort(reason: Error): void {
+    retryable.abort(reason);
+    // If nobody awaits the savepoint, the failure of its parent already reports that.
+    settled.catch(() => {});
+  }
+
+  const settled = runInTurn(parent.lastSavepoint);
+  // The next savepoint does not wait for `settled`, because that would hide an unhandled rejection.
+  let endTurn: () => void;
+  parent.lastSavepoint = new Promise((resolve) => {
+    endTurn = resolve;
+  });
+  parent.savepoints.add(abort);
   return settled;
+}
+
+/** A driver may call `get()`, which would throw `ERR_TRANSACTION_BUSY` in a savepoint's parent. */
+function callDriver(driverCall: RetryableCallback, fn: () => unknown): unknown {
+  return startInFrame(driverCall.scope, driverCall.database, { driverCall }, fn);
+}
+
+/** Keeps the request from ending, until the function that this returns is called. */
+function holdRequest({ ctx, tracker }: RequestRecord, retryable: RetryableCallback): () => void {
+  let onRelease: (() => void) | undefined;
+
+  async function rollBackOnTimeout(): Promise<void> {
+    retryable.abort(rolledBackError('timeout', tracker.timeoutError));
+    // Without an attempt, the driver has no connection yet, so there is no rollback to wait for.
+    if (!retryable.latestAttempt) return;
+    await new Promise<void>((resolve) => {
+      const timer = setTimeout(resolve, ROLLBACK_WAIT_MS);
+      onRelease = () => {
+        clearTimeout(timer);
+        resolve();
+      };
+    });
+  }
+
+  // If the user's callback adds a listener to `req`, as `pipeline` does, `get()` in that listener
+  // must return the transaction's handle.
+  bindListeners(ctx.req);
+  // The same goes for `drain` listeners on `res`, from which `pipe` resumes its source when the
+  // client is slow. `finish` and `close` listeners stay outside the transaction, because apps
+  // query from them after the commit.
+  bindListeners(ctx.res, 'drain');
+
+  const releaseHold = tracker.hold(rollBackOnTimeout);
+  return () => {
+    onRelease?.();
+    releaseHold();
+  };
 }
 
 function wraps(error: unknown, original: unknown): boolean {

@@ -1,38 +1,41 @@
+import type { AnyScope } from '../context/no-request';
 import { captureContext } from '../context/other-libraries';
-import type { Scope } from '../context/scope';
-import { isCurrentRequest, isThenable, startInScope } from '../context/storage';
-import { Attempt, type TransactionSettings } from './attempt';
+import { isCurrentRequest, isThenable } from '../context/storage';
+import { Attempt, type Level, type TransactionSettings } from './attempt';
+import type { Database, DriverCall, RunSavepoint } from './driver-call';
 import { endedError, workNotAwaitedError } from './errors';
-import { scopeInAttempt } from './frames';
+import { currentDriverCall, startInFrame } from './frames';
 import { ObservedPromise } from './observed-promise';
 
 /**
  * The callback that the user passed to `run` or `savepoint`, prepared for the driver. The driver
  * calls `startAttempt` once, or several times if it retries.
  */
-export class RetryableCallback {
+export class RetryableCallback implements DriverCall {
   /** It is `undefined` while the driver is still waiting for a connection. */
   latestAttempt: Attempt | undefined;
+  level: Level | undefined;
   private abortReason: Error | undefined;
   private hasDriverFailed = false;
   private savepointWork: ObservedPromise<unknown> | undefined;
   private readonly callerContext = captureContext();
 
   constructor(
-    /** The scope in which `run` or `savepoint` was called. */
-    readonly scope: Scope,
-    private readonly database: object,
-    private readonly settings: TransactionSettings,
+    readonly scope: AnyScope,
+    readonly database: Database,
+    readonly settings: TransactionSettings,
     private readonly callback: () => unknown,
+    readonly runSavepoint?: RunSavepoint,
   ) {}
 
   /** The `work` argument of the driver's `begin`. */
   startAttempt(handle: unknown): Promise<unknown> {
     if (this.latestAttempt?.status === 'open') this.latestAttempt.fail(workNotAwaitedError());
-    const attempt = new Attempt(handle, this.settings);
+    const attempt = new Attempt(handle, this.settings, this.level);
     this.latestAttempt = attempt;
 
-    if (isCurrentRequest(this.scope.record)) {
+    const { record } = this.scope;
+    if (record ? isCurrentRequest(record) : currentDriverCall()?.settings === this.settings) {
       // Keep any context that the driver has added on purpose, such as a tracing span.
       this.runCallback(attempt);
     } else {
@@ -64,8 +67,10 @@ export class RetryableCallback {
 
   /** Call this when the driver has resolved. It throws unless the latest attempt succeeded. */
   committedAttempt(): Attempt {
-    if (this.latestAttempt?.status === 'succeeded') return this.latestAttempt;
-    throw this.errorForCaller(workNotAwaitedError());
+    const attempt = this.latestAttempt;
+    if (attempt?.status !== 'succeeded') throw this.errorForCaller(workNotAwaitedError());
+    if (attempt.level) attempt.afterCommit.push(...attempt.level.afterCommit);
+    return attempt;
   }
 
   /** If the callback has failed, its error is more useful than that of the rollback after it. */
@@ -89,11 +94,10 @@ export class RetryableCallback {
   }
 
   private runCallback(attempt: Attempt): void {
-    const scope = scopeInAttempt(this.scope, this.database, attempt);
     try {
       if (this.abortReason) throw this.abortReason;
       if (this.hasDriverFailed) throw endedError();
-      const result = startInScope(scope, this.callback);
+      const result = startInFrame(this.scope, this.database, { attempt }, this.callback);
       if (isThenable(result)) result.then(attempt.finish.bind(attempt), attempt.fail.bind(attempt));
       else attempt.finish(result);
     } catch (error) {

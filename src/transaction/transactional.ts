@@ -1,13 +1,13 @@
 import { isDeepStrictEqual } from 'node:util';
-import { requireScope } from '../context/current-ctx';
-import type { Scope } from '../context/scope';
-import { currentScope, type Started, startInScope } from '../context/storage';
+import { type AnyScope, currentAnyScope, runAsTask } from '../context/no-request';
+import type { Started } from '../context/storage';
 import { expectFunction, expectOptions } from '../errors';
+import { isInGuardedListener } from '../listeners/call-listener';
 import { runAfterCommit } from './after-commit';
 import type { Attempt } from './attempt';
-import type { Database } from './driver-call';
+import { type Database, HANDLE_TRAITS, type HandleTraits, type RunSavepoint } from './driver-call';
 import { busyError, keyError, noSavepointError, optionsError } from './errors';
-import { findAttempt, scopeOutside, startDriverCall } from './frames';
+import { findFrame, startInFrame } from './frames';
 import { createHandle } from './handle';
 import { runSavepoint, runTransaction } from './lifecycle';
 import { RetryableCallback } from './retryable-callback';
@@ -34,66 +34,73 @@ export function transactional<Root, Tx = Root, Options = any>(
 ): Transactional<Root | Tx, Options> & {
   /**
    * One object that forwards each use to `get()`. It is safe to store and to export, and so are its
-   * methods. A use throws the errors of `get`.
+   * methods. Where `get` would throw, an adapter's statement rejects, and any other handle throws.
    */
   readonly handle: Root | Tx;
 };
 export function transactional(
-  driver: TransactionalOptions<unknown>,
+  driver: TransactionalOptions<unknown> & { [HANDLE_TRAITS]?: HandleTraits },
 ): Transactional<unknown> & { handle: unknown } {
   checkDriver(driver);
   // Frames point to this object, which tells them from those of other `transactional()` calls.
   // The adapters call its methods, so it is separate from the result, which users may change.
   const database: Database = {
-    get,
     run: rejectInsteadOfThrow(run),
-    savepoint: rejectInsteadOfThrow(savepoint),
-    currentAttempt: () => openAttempt(currentScope()),
+    currentAttempt: () => expectOpen(findAttempt()),
+    savepointIn,
   };
 
-  /** The attempt that code in `scope` runs in, if any. Throws if it has ended or the key has changed. */
-  function openAttempt(scope: Scope | undefined): Attempt | undefined {
-    const attempt = scope && findAttempt(scope, database);
+  function findAttempt(): Attempt | undefined {
+    return findFrame(currentAnyScope(), database)?.attempt;
+  }
+
+  /** Returns `attempt`. It throws if that has ended, or if the key has changed. */
+  function expectOpen(attempt: Attempt | undefined): Attempt | undefined {
     if (!attempt) return undefined;
     attempt.expectOpen();
     const key = driver.key?.();
-    if (!Object.is(key, attempt.settings.key)) {
-      throw keyError(attempt.settings.key, key);
-    }
+    if (!Object.is(key, attempt.settings.key)) throw keyError(attempt.settings.key, key);
     return attempt;
   }
 
-  /** Like `openAttempt`, but it also throws while a savepoint is open. */
-  function usableAttempt(scope: Scope | undefined): Attempt | undefined {
-    const attempt = openAttempt(scope);
-    if (attempt?.openSavepoint && !attempt.openSavepoint.allowsParent) throw busyError();
+  /** Like `expectOpen`. Without a guard, nothing would notice what a savepoint's rollback undoes. */
+  function expectUsable(attempt: Attempt | undefined): Attempt | undefined {
+    expectOpen(attempt);
+    if (attempt && !attempt.level && attempt.savepoints.size > 0) throw busyError();
     return attempt;
   }
 
-  function begin(scope: Scope, callback: () => unknown, options?: unknown): Promise<unknown> {
+  function checkedHandle(attempt: Attempt | undefined): unknown {
+    return expectUsable(attempt) ? attempt!.handle : driver.root();
+  }
+
+  /**
+   * An adapter's guard checks each statement, and makes it reject. A throw would orphan the other
+   * promises of a `Promise.all`. In a listener, we can catch a throw, but not an ignored rejection.
+   */
+  function forwardedHandle(): unknown {
+    const attempt = findAttempt();
+    return attempt?.level && !isInGuardedListener() ? attempt.handle : checkedHandle(attempt);
+  }
+
+  function begin(callback: () => unknown, options?: unknown): Promise<unknown> {
     const settings = { key: driver.key?.(), options };
-    const retryable = new RetryableCallback(scope, database, settings, callback);
-    return runTransaction(retryable, () =>
-      startDriverCall({ database, settings }, () =>
+    return keepBusy((scope) => {
+      const retryable = new RetryableCallback(scope, database, settings, callback);
+      return runTransaction(retryable, () =>
         driver.begin(driver.root(), (tx) => retryable.startAttempt(tx), options),
-      ),
-    );
-  }
-
-  function get(): unknown {
-    const attempt = usableAttempt(currentScope());
-    return attempt ? attempt.handle : driver.root();
+      );
+    });
   }
 
   function run(callback: () => unknown, options?: unknown): Promise<unknown> {
     expectFunction('run()', 'work', callback);
-    const scope = requireScope('run()');
-    const outer = usableAttempt(scope);
-    if (!outer) return begin(scope, callback, options);
+    const outer = expectUsable(findAttempt());
+    if (!outer) return begin(callback, options);
 
-    const outerOptions = outer.settings.options;
+    const { options: outerOptions, canJoin = isDeepStrictEqual } = outer.settings;
     const hasOptions = options !== undefined && options !== null;
-    if (hasOptions && !isDeepStrictEqual(options, outerOptions ?? {})) {
+    if (hasOptions && !canJoin(options, outerOptions ?? {})) {
       throw optionsError(outerOptions, options);
     }
     const nested = outer.join(callback);
@@ -105,41 +112,51 @@ export function transactional(
 
   function savepoint(callback: () => unknown): Promise<unknown> {
     expectFunction('savepoint()', 'work', callback);
-    const scope = requireScope('savepoint()');
-    const parent = usableAttempt(scope);
-    if (!parent) return begin(scope, callback);
-    if (parent.openSavepoint) throw busyError();
+    const parent = database.currentAttempt();
+    return parent ? savepointIn(parent, callback) : begin(callback);
+  }
+
+  function savepointIn(parent: Attempt, callback: () => unknown, runOwn?: RunSavepoint) {
     if (!driver.savepoint) throw noSavepointError();
-    const retryable = new RetryableCallback(scope, database, parent.settings, callback);
+    const scope = currentAnyScope();
+    const retryable = new RetryableCallback(scope, database, parent.settings, callback, runOwn);
     return runSavepoint(parent, retryable, () =>
-      startDriverCall({ database, settings: parent.settings }, () =>
-        driver.savepoint!(parent.handle, (tx) => retryable.startSavepointAttempt(tx)),
-      ),
+      driver.savepoint!(parent.handle, (tx) => retryable.startSavepointAttempt(tx)),
     );
   }
 
   function afterCommit(fn: () => unknown): void {
     expectFunction('afterCommit()', 'fn', fn);
-    const scope = requireScope('afterCommit()');
-    const attempt = usableAttempt(scope);
-    const callback = { fn, branch: scope.branch };
+    const attempt = expectUsable(findAttempt());
+    const callback = { fn, branch: currentAnyScope().branch };
     if (attempt) attempt.afterCommit.push(callback);
-    else runAfterCommit(scope, [callback]);
+    else void keepBusy((scope) => runAfterCommit(scope, [callback]));
   }
 
   function outside<T>(fn: () => T): Started<T> {
     expectFunction('outside()', 'fn', fn);
-    return startInScope(scopeOutside(requireScope('outside()'), database), fn);
+    return startInFrame(currentAnyScope(), database, {}, fn);
   }
 
+  const traits = driver[HANDLE_TRAITS];
   return {
-    get,
-    handle: createHandle(get),
+    get: () => checkedHandle(findAttempt()),
+    handle: createHandle(
+      forwardedHandle,
+      traits?.isObject,
+      traits?.readMember.bind(traits, database),
+    ),
     run: database.run,
-    savepoint: database.savepoint,
+    savepoint: rejectInsteadOfThrow(savepoint),
     afterCommit,
     outside,
   };
+}
+
+/** Calls `work` with the caller's scope. `drain()` waits for it, also if there is no request. */
+function keepBusy<T>(work: (scope: AnyScope) => Promise<T>): Promise<T> {
+  const scope = currentAnyScope();
+  return scope.record ? work(scope) : runAsTask(scope, work);
 }
 
 /**

@@ -34,16 +34,16 @@ export interface Transactional<Handle, Options = any> {
    * each statement, and do not store the result.
    *
    * @throws `ERR_TRANSACTION_ENDED` in code that started in a transaction that has since ended.
-   * @throws `ERR_TRANSACTION_BUSY` in the outer transaction while a savepoint is open.
+   * @throws `ERR_TRANSACTION_BUSY` beside an open savepoint, unless the driver is an adapter.
    * @throws `ERR_TRANSACTION_KEY` if `key()` has changed since the transaction began.
    */
   get: () => Handle;
   /**
    * Runs `work` in a transaction. It commits and resolves to the result of `work`, or it rolls back
-   * and rejects with the error of `work`. Inside a transaction, it joins that transaction.
+   * and rejects with the error of `work`. Inside a transaction, it joins that transaction. It needs
+   * no request, and then settles after its `afterCommit` callbacks.
    *
    * It also rejects with the errors of `get`, and with:
-   * - `ERR_NO_CTX` outside a request or job;
    * - `ERR_TRANSACTION_OPTIONS` if a nested call has other `options` than the outermost call;
    * - `ERR_TRANSACTION_ROLLED_BACK` if a nested call failed or was not awaited, if a savepoint
    *   could not be rolled back, or if `endTimeout` ended the request.
@@ -51,7 +51,8 @@ export interface Transactional<Handle, Options = any> {
   run: <T>(work: () => T, options?: Options) => Promise<Awaited<T>>;
   /**
    * Runs `work` in a savepoint, and resolves to its result. If `work` fails, only its own writes
-   * are rolled back, and the call rejects with its error. Outside a transaction, it acts as `run`.
+   * are rolled back, and the call rejects with its error. Savepoints side by side take turns.
+   * Outside a transaction, it acts as `run`.
    *
    * It also rejects with the errors of `run`, and inside a transaction with a `TypeError` if
    * `transactional` was given no `savepoint` option.
@@ -59,16 +60,15 @@ export interface Transactional<Handle, Options = any> {
   savepoint: <T>(work: () => T) => Promise<Awaited<T>>;
   /**
    * Calls `fn` after the outermost transaction has committed, and never after a rollback. Outside a
-   * transaction, it calls `fn` at once. If `fn` fails, the error goes to the app's `error` event.
+   * transaction, it calls `fn` at once. If `fn` fails, the error goes to the app's `error` event,
+   * or is printed if there is no request.
    *
-   * @throws `ERR_NO_CTX` outside a request or job, and the errors of `get`.
+   * @throws The errors of `get`.
    */
   afterCommit: (fn: () => unknown) => void;
   /**
    * Runs `fn` outside the current transaction, and returns its result. Its queries need a second
    * connection, and a rollback does not undo them.
-   *
-   * @throws `ERR_NO_CTX` outside a request or job.
    */
   outside: <T>(fn: () => T) => Started<T>;
 }

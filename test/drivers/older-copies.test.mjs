@@ -6,7 +6,7 @@ import { expect } from 'chai';
 import Koa from 'koa';
 import { transactional } from 'koa-ambient';
 import ts from 'typescript';
-import { codeOf, fail } from '../support/contract.mjs';
+import { fail, statementCode } from '../support/contract.mjs';
 import { beforeAll, collectWarnings, gate, rejection, send, serve } from '../support/http.mjs';
 import { boom } from '../support/outcome.mjs';
 import { RELEASES } from '../support/package.mjs';
@@ -74,7 +74,7 @@ describe('on PostgreSQL,', () => {
             await rejection(throughOlder(() => savepoint(() => add(2).then(fail))));
             await rejection(throughOlder(() => nest(() => add(3).then(fail))));
             await throughOlder(() => nest(() => add(4)));
-            late = codeOf(() => ended.then(() => add(5)));
+            late = rejection(ended.then(() => add(5))).then(statementCode);
           }
           await inRequest(() => run(work));
           ended.open();
@@ -84,6 +84,12 @@ describe('on PostgreSQL,', () => {
 
           await inRequest(() => run(() => throughOlder(() => orm.insertOnExport(7))));
           expect(warnings).to.have.length(1);
+        });
+
+        it('shows the older copy no request in a transaction that has none', async () => {
+          const { run, handle } = transactional(driver);
+          const work = () => orm.insert(handle, 1).then(() => copies[version].tryCurrentCtx());
+          expect([await run(work), await stored()]).to.eql([undefined, [1]]);
         });
 
         it('lets a wrapper of work go through the older withState', async () => {

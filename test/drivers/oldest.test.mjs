@@ -22,12 +22,12 @@ import { itTellsTheTruth } from './orms/faults.mjs';
 const FEATURES = {
   pg: ['pool'],
   Knex: ['pool', 'nesting', 'iteration'],
-  Kysely: ['pool', 'iteration'],
+  Kysely: ['pool', 'nesting', 'iteration'],
   Drizzle: ['pool', 'nesting'],
   TypeORM: ['pool', 'nesting', 'iteration'],
   Prisma: ['pool', 'nesting'],
   MySQL: ['pool', 'nesting', 'iteration'],
-  SQLite: ['iteration'],
+  SQLite: ['nesting', 'iteration'],
 };
 
 /** Runs the contract on a set-up. `query` sends a statement on another connection, and gives rows. */
@@ -41,6 +41,7 @@ function itWorks(name, query, options, features = FEATURES[name]) {
   beforeEach(() => query('delete from items'));
   itKeepsTheContract(() => ({ ...setUp, insert: setUp.orm.insert }), {
     isPooled: name !== 'SQLite',
+    isAdapter: !options.code,
   });
   if (features) itJoinsAsDocumented(() => setUp, features);
   return setUp;

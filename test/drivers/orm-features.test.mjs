@@ -2,6 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import { runInCtx, transactional, tryCurrentCtx } from 'koa-ambient';
+import { drizzleDriver } from 'koa-ambient/drizzle';
 import { kyselyDriver } from 'koa-ambient/kysely';
 import { fail, job } from '../support/contract.mjs';
 import {
@@ -203,10 +204,10 @@ describe('on PostgreSQL,', () => {
   });
 
   describe('the block for Kysely, with a cursor,', () => {
-    useBlock('Kysely', ['iteration'], KYSELY_CURSOR);
+    useBlock('Kysely', ['nesting', 'iteration'], KYSELY_CURSOR);
     itDetachesThePool();
 
-    it('gives a Transaction that keeps its plugins in a savepoint, and starts no other', async () => {
+    it('gives a Transaction that keeps its plugins in a savepoint and a nested transaction', async () => {
       const driver = kyselyDriver(block.kysely, block.pool);
       const { run, savepoint, handle } = transactional({
         ...driver,
@@ -218,6 +219,8 @@ describe('on PostgreSQL,', () => {
         expect((await rejection(handle.startTransaction().execute())).message).to.include(
           'savepoint',
         );
+        const compile = async (tx) => tx.selectFrom('items').selectAll().compile().sql;
+        expect(await handle.transaction().execute(compile)).to.include('"shop"."items"');
         expect(await handle.introspection.getSchemas()).to.deep.include({ name: 'public' });
       };
       await job(() => run(() => savepoint(work)));
@@ -239,6 +242,31 @@ describe('on PostgreSQL,', () => {
       };
       expect(await rejection(inTransaction(work))).to.equal(boom);
       expect(await stored()).to.eql([2]);
+    });
+
+    it("passes Drizzle's is(), as its own database and transaction do", async () => {
+      const { is } = await block.load('drizzle-orm');
+      const { PgDatabase, PgTransaction } = await block.load('drizzle-orm/pg-core');
+      const kindsOf = async (db) => [is(db, PgDatabase), is(db, PgTransaction)];
+      const root = database.get();
+      expect([await kindsOf(root), await root.transaction(kindsOf)]).to.eql([
+        [true, false],
+        [true, true],
+      ]);
+      const ours = [await kindsOf(block.db), await inTransaction(() => kindsOf(block.db))];
+      expect(ours).to.eql([
+        [true, false],
+        [true, true],
+      ]);
+    });
+
+    it('has the $primary of withReplicas inside', async () => {
+      const { withReplicas } = await block.load('drizzle-orm/pg-core');
+      const root = database.get();
+      const { run, handle } = transactional(drizzleDriver(withReplicas(root, [root])));
+      await rejection(run(() => orm.insert(handle.$primary, 1).then(fail)));
+      await run(() => orm.insert(handle.$primary, 2));
+      expect([await stored(), handle.$primary === root]).to.eql([[2], true]);
     });
 
     it('compiles with a typed relational query', () => {
@@ -269,6 +297,75 @@ describe('on PostgreSQL,', () => {
       const app = createApp();
       await runInCtx({ app }, () => database.run(() => orm.insert(block.db, 1)));
       expect([await stored(), app.errors]).to.eql([[1, 2, 3], [boom]]);
+    });
+
+    it('keeps nothing that a subscriber wrote before it failed the commit', async () => {
+      for (const [transact, handleOf] of [
+        [(work) => block.dataSource.transaction(work), ({ manager }) => manager],
+        [(work) => inTransaction(() => work(block.db)), () => block.db],
+      ]) {
+        replace(block.dataSource, 'subscribers', [
+          {
+            afterTransactionStart: (event) => orm.insert(handleOf(event), 1),
+            beforeTransactionCommit: (event) => orm.insert(handleOf(event), 3).then(fail),
+          },
+        ]);
+        expect(await rejection(transact((tx) => orm.insert(tx, 2)))).to.equal(boom);
+        expect(await stored()).to.eql([]);
+      }
+    });
+
+    it('lets a subscriber use run, savepoint and afterCommit, and refuses its late code', async () => {
+      const [mails, ended] = [[], gate()];
+      let late;
+      async function beforeTransactionCommit() {
+        await database.run(() => orm.insert(block.db, 2));
+        await rejection(database.savepoint(() => orm.insert(block.db, 3).then(fail)));
+        database.afterCommit(async () => mails.push(await stored()));
+        late = rejection(ended.then(() => orm.insert(block.db, 4)));
+      }
+      replace(block.dataSource, 'subscribers', [{ beforeTransactionCommit }]);
+      await inTransaction(() => orm.insert(block.db, 1));
+      ended.open();
+      expect([(await late).code, mails]).to.eql(['ERR_TRANSACTION_ENDED', [[1, 2]]]);
+    });
+
+    it("fires the subscribers' events for a nested transaction as TypeORM does", async () => {
+      const events = [];
+      const subscriber = {};
+      for (const step of ['Start', 'Commit', 'Rollback']) {
+        for (const name of [`beforeTransaction${step}`, `afterTransaction${step}`]) {
+          subscriber[name] = ({ queryRunner }) =>
+            void events.push([name, queryRunner.transactionDepth]);
+        }
+      }
+      replace(block.dataSource, 'subscribers', [subscriber]);
+      async function work(tx) {
+        await tx.transaction((inner) => inner.transaction(() => {}));
+        await rejection(tx.transaction(fail));
+      }
+      await block.dataSource.transaction(work);
+      const ownEvents = events.splice(0);
+      await inTransaction(() => work(block.db).then(() => database.savepoint(() => {})));
+      expect(events).to.have.length(16).and.eql(ownEvents);
+    });
+
+    it('keeps nothing if a subscriber makes TypeORM lose count of its nested transactions', async () => {
+      for (const name of [
+        'beforeTransactionStart',
+        'beforeTransactionRollback',
+        'afterTransactionCommit',
+      ]) {
+        async function work() {
+          await orm.insert(block.db, 1);
+          block.dataSource.subscribers.push({ [name]: fail });
+          const finish = name.endsWith('Rollback') ? fail : () => {};
+          await rejection(block.db.transaction((tx) => orm.insert(tx, 2).then(finish)));
+          block.dataSource.subscribers.pop();
+        }
+        await rejection(inTransaction(work));
+        expect(await stored()).to.eql([]);
+      }
     });
 
     it('rolls back with a COPY that is not finished', async () => {
@@ -338,6 +435,22 @@ describe('on PostgreSQL,', () => {
       };
       expect(await rejection(inTransaction(work))).to.equal(boom);
       expect(await stored()).to.eql([]);
+    });
+
+    it('keeps no row of a batch that was built before run, as Prisma keeps none', async () => {
+      for (const transact of [(work) => work(), inTransaction]) {
+        const queries = [create(1), create(1)];
+        expect((await rejection(transact(() => batch(...queries)))).code).to.equal('P2002');
+        expect(await stored()).to.eql([]);
+      }
+    });
+
+    it('sends such a batch again in a retry', async () => {
+      const queries = [create(1), create(2)];
+      const conflicts = ["do $$ begin raise sqlstate '40001'; end $$", 'select 1'];
+      const work = () => batch(...queries).then(() => orm.rows(block.db, conflicts.shift()));
+      await database.run(work, { retries: 1 });
+      expect([await stored(), conflicts]).to.eql([[1, 2], []]);
     });
 
     it('leaves a batch outside a transaction atomic', async () => {

@@ -65,7 +65,9 @@ for (const name of POSTGRES_BLOCKS) {
     itKeepsTheContract(() => ({ database, insert: orm.insert, stored }));
 
     it('compiles, with a typed handle and typed options', () => {
-      expect(compileUse(folder, orm)).to.equal('');
+      const typedUse = `${orm.typedUse ?? ''}
+        database.run(() => 1, { isolationLevel: 'repeatable read', readOnly: true, retries: 3 });`;
+      expect(compileUse(folder, { ...orm, typedUse })).to.equal('');
     }).timeout(300_000);
 
     it('passes its options on', async () => {

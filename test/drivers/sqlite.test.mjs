@@ -46,7 +46,7 @@ describe('the block for SQLite', () => {
   }
 
   itKeepsTheContract(() => ({ database, insert: orm.insert, stored }), { isPooled: false });
-  itJoinsAsDocumented(() => ({ database, orm, stored }), ['iteration']);
+  itJoinsAsDocumented(() => ({ database, orm, stored }), ['nesting', 'iteration']);
 
   it('compiles, with a typed handle', () => {
     expect(compileUse(folder, orm)).to.equal('');

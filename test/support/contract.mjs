@@ -2,8 +2,18 @@ import { once } from 'node:events';
 import { Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { promiseHooks } from 'node:v8';
 import { expect } from 'chai';
-import { currentCtx, detach, drain, onEnd, perRequest, runInCtx, withState } from 'koa-ambient';
+import {
+  currentCtx,
+  detach,
+  drain,
+  onEnd,
+  perRequest,
+  runInCtx,
+  tryCurrentCtx,
+  withState,
+} from 'koa-ambient';
 import { captureTimers, connect, createApp, gate, rejection, send, serveWith } from './http.mjs';
 import { boom } from './outcome.mjs';
 
@@ -13,12 +23,15 @@ const END_TIMEOUT_MS = 4321;
 export const job = (fn, state) => runInCtx({ state }, fn);
 export const fail = () => Promise.reject(boom);
 export const codeOf = async (fn) => (await rejection((async () => fn())())).code;
+/** Drizzle makes the error of a statement the `cause` of its own. */
+export const statementCode = (error) => error.code ?? error.cause?.code;
 
 /**
  * The tests that every driver passes. `setUp()` gives its `database`, `insert(handle, n)`, and
  * `stored()` for the committed numbers. `isPooled` says that it has more than one connection.
+ * test/drivers/contract.test.mjs has what only an adapter promises.
  */
-export function itKeepsTheContract(setUp, { isPooled = true } = {}) {
+export function itKeepsTheContract(setUp, { isPooled = true, isAdapter = true } = {}) {
   let get, run, savepoint, afterCommit, outside, insert, stored, mails;
   async function add(n) {
     await insert(get(), n);
@@ -133,19 +146,93 @@ export function itKeepsTheContract(setUp, { isPooled = true } = {}) {
     await expectStored([]);
   });
 
-  it('throws if the transaction is used while a savepoint is open', async () => {
+  it(`${isAdapter ? 'lets' : 'does not let'} the transaction be used beside a savepoint`, async () => {
     const work = async () => {
-      const checked = gate();
-      const part = rejection(savepoint(() => add(1).then(() => checked.then(fail))));
-      for (const use of [get, () => run(get), () => savepoint(get), () => mail('never')]) {
-        expect(await codeOf(use)).to.equal('ERR_TRANSACTION_BUSY');
+      const [opened, checked] = [gate(), gate()];
+      const part = rejection(
+        savepoint(() =>
+          add(1)
+            .then(opened.open)
+            .then(() => checked.then(fail)),
+        ),
+      );
+      await opened;
+      for (const use of [get, () => run(() => {}), () => mail('beside')]) {
+        if (isAdapter) await use();
+        else expect(await codeOf(use)).to.equal('ERR_TRANSACTION_BUSY');
       }
       checked.open();
       await part;
       await add(2);
     };
     await job(() => run(work));
-    await expectStored([2]);
+    await expectStored([2], isAdapter ? ['beside'] : []);
+  });
+
+  it('lets savepoints take turns in order, at every depth, and undoes only those that fail', async () => {
+    const step = (n, more) =>
+      savepoint(async () => {
+        await mailAndAdd(n, n);
+        await more?.(n);
+        if (n % 2 === 0) throw boom;
+      }).catch((error) => expect(error).to.equal(boom));
+    const children = (n) => Promise.all([1, 2, 3].map((child) => step(n * 10 + child)));
+    await job(() => run(() => Promise.all([1, 2, 3].map((n) => step(n, children)))));
+    expect(await stored()).to.have.members([1, 3, 11, 13, 31, 33]);
+    expect(mails).to.eql([1, 11, 13, 3, 31, 33]);
+  });
+
+  it('starts no waiting savepoint once its transaction has failed', async () => {
+    const [opened, started] = [gate(), []];
+    let last;
+    function work() {
+      savepoint(() => add(1).then(opened.open).then(gate));
+      savepoint(() => started.push(2));
+      last = savepoint(() => started.push(3));
+      return opened.then(fail);
+    }
+    expect(await rejection(job(() => run(work)))).to.equal(boom);
+    expect([await codeOf(() => last), started]).to.eql(['ERR_TRANSACTION_ENDED', []]);
+    await expectStored([]);
+  });
+
+  it('makes ten times as many promises for ten times as many savepoints', async () => {
+    async function countPromises(length) {
+      let count = 0;
+      const stop = promiseHooks.onInit(() => count++);
+      const all = () => Promise.all(Array.from({ length }, () => savepoint(() => {})));
+      await job(() => run(all)).finally(stop);
+      return count;
+    }
+    expect((await countPromises(600)) / (await countPromises(60))).to.be.within(5, 11);
+  });
+
+  it('works with no request, and then settles after its afterCommit callbacks', async () => {
+    const later = () => run(() => add(4)).then(() => mails.push(tryCurrentCtx() ?? 'no ctx'));
+    await run(async () => {
+      await run(() => add(1));
+      await rejection(savepoint(() => mailAndAdd('never', 2).then(fail)));
+      await savepoint(() => add(3));
+      afterCommit(later);
+      expect(await codeOf(currentCtx)).to.equal('ERR_NO_CTX');
+    });
+    await expectStored([1, 3, 4], ['no ctx']);
+    expect(await rejection(savepoint(() => mailAndAdd('never', 5).then(fail)))).to.equal(boom);
+    await expectStored([1, 3, 4], ['no ctx']);
+  });
+
+  it('keeps concurrent transactions apart with no request, and refuses their late code', async () => {
+    const ended = gate();
+    const lateCodes = [];
+    async function work(n) {
+      lateCodes.push(codeOf(() => ended.then(() => add(n + 10))));
+      await add(n);
+      if (n % 2 === 0) throw boom;
+    }
+    await Promise.allSettled([1, 2, 3, 4].map((n) => run(() => work(n))));
+    ended.open();
+    expect(await Promise.all(lateCodes)).to.eql(Array(4).fill('ERR_TRANSACTION_ENDED'));
+    await expectStored([1, 3]);
   });
 
   it('loses no statement that was made just before a savepoint', async () => {
@@ -267,18 +354,24 @@ export function itKeepsTheContract(setUp, { isPooled = true } = {}) {
 
   if (!isPooled) return;
 
-  it('keeps what outside, detach and runInCtx write through a rollback', async () => {
-    const work = async () => {
-      await add(1);
-      await outside(() => insert(get(), 2));
-      await outside(() => run(() => add(3)));
-      await detach(() => add(4));
-      await job(() => run(() => add(5)));
-      throw boom;
-    };
-    await rejection(job(() => run(work)));
-    await expectStored([2, 3, 4, 5]);
-  });
+  for (const [where, start] of Object.entries({
+    'in a job': job,
+    'with no request': (fn) => fn(),
+  })) {
+    it(`keeps what outside, detach and runInCtx write through a rollback, ${where}`, async () => {
+      const work = async () => {
+        await add(1);
+        await outside(() => insert(get(), 2));
+        await outside(() => run(() => add(3)));
+        await detach(() => add(4));
+        await job(() => run(() => add(5)));
+        await job(() => detach(() => add(6)));
+        throw boom;
+      };
+      expect(await rejection(start(() => run(work)))).to.equal(boom);
+      await expectStored([2, 3, 4, 5, 6]);
+    });
+  }
 
   it('keeps two transactions of one request apart', async () => {
     const [written, failed] = [gate(), gate()];

@@ -5,10 +5,13 @@ import { START_TIMEOUT_MS } from '../support/example.mjs';
 import { isPending } from '../support/http.mjs';
 
 describe('transactional(), on a stand-in driver,', () => {
-  itKeepsTheContract(() => {
-    const { database, rows } = standIn();
-    return { database, insert: (handle, n) => handle.insert(n), stored: () => rows.toSorted() };
-  });
+  itKeepsTheContract(
+    () => {
+      const { database, rows } = standIn();
+      return { database, insert: (handle, n) => handle.insert(n), stored: () => rows.toSorted() };
+    },
+    { isAdapter: false },
+  );
 });
 
 describe('transactional(), on PGlite,', function () {
@@ -24,7 +27,7 @@ describe('transactional(), on PGlite,', function () {
         (await root.query('select n from items order by n')).rows.map(({ n }) => n),
     };
   }
-  itKeepsTheContract(setUp, { isPooled: false });
+  itKeepsTheContract(setUp, { isPooled: false, isAdapter: false });
 
   it('makes a query in outside() wait for the transaction, as the docs warn', async () => {
     const { database, query } = await embedded();

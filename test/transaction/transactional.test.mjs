@@ -340,7 +340,6 @@ describe('transactional()', () => {
 
     const { database } = standIn({ savepoint: undefined });
     for (const name of ['run', 'savepoint', 'afterCommit', 'outside']) {
-      expect(await codeOf(() => database[name](() => {}))).to.equal('ERR_NO_CTX');
       const { message } = await rejection(job(() => database[name](Promise.resolve())));
       expect(message).to.match(new RegExp(`^${name}\\(\\).*Pass a function`));
     }

@@ -1,53 +1,38 @@
 // Decides who may send a statement on a transaction's connection. It is the same for every ORM.
-import type { Attempt, TransactionSettings } from '../../transaction/attempt';
+import type { AfterCommitCallback } from '../../transaction/after-commit';
+import type { Attempt, Level } from '../../transaction/attempt';
 import type { DriverCall } from '../../transaction/driver-call';
-import { busyError, endedError } from '../../transaction/errors';
+import { endedError } from '../../transaction/errors';
 import { currentDriverCall } from '../../transaction/frames';
 import type { GuardedConnection } from './connection';
 
 export type Work<Tx> = (tx: Tx) => Promise<unknown>;
 
 /**
- * The key under which the settings of a `run` hold its current transaction. A retry replaces it. A
- * `WeakMap` entry for each transaction would be measurably slower.
- */
-const TRANSACTION = Symbol('transaction');
-
-type Settings = TransactionSettings & { [TRANSACTION]?: NestingLevel };
-
-export function setTransaction(level: NestingLevel): void {
-  (level.call.settings as Settings)[TRANSACTION] = level;
-}
-
-/** An attempt that another copy of the package has begun may have no `settings`. */
-export function transactionOf(settings: Settings | undefined): NestingLevel | undefined {
-  return settings?.[TRANSACTION];
-}
-
-/**
  * One level of nesting on a connection: the transaction itself, or one of its savepoints. The open
- * levels form a chain, in which only the transaction has no `parent`.
+ * levels form a chain, in which only the transaction has no `parent`. A level outlives its attempt
+ * at both ends, because the ORM and the user's wrappers send statements before and after that.
  */
-export class NestingLevel<Connection extends GuardedConnection = GuardedConnection> {
+export class NestingLevel<
+  Connection extends GuardedConnection = GuardedConnection,
+> implements Level {
   /** An adapter sets this before it calls `run`. */
   connection!: Connection;
-  child: NestingLevel<Connection> | undefined;
-  /** For an ORM's own nested transaction: the attempt of its parent, and its own. */
-  attempts: { outer: Attempt; own: Attempt } | undefined;
+  /** The attempt in this level, if this is an ORM's own nested transaction. */
+  nestedAttempt: Attempt | undefined;
+  readonly afterCommit: AfterCommitCallback[] = [];
   status: 'starting' | 'working' | 'succeeded' | 'failed' = 'starting';
+  private child: NestingLevel | undefined;
   /** Whether a rollback of this savepoint would undo a statement of code that is not in it. */
   private hasOuterStatements = false;
 
   constructor(
     readonly call: DriverCall,
-    /** The pool that the connection came from, or an object that stands for it. */
     readonly source: object,
+    /** The isolation level and the access mode that the transaction runs with. */
+    readonly options: object,
     readonly parent?: NestingLevel<Connection>,
   ) {}
-
-  get innermost(): NestingLevel<Connection> {
-    return this.child?.innermost ?? this;
-  }
 
   /** Calls `work`. If it resolves, the caller commits the transaction or releases the savepoint. */
   async run<Tx>(work: Work<Tx>, tx: Tx): Promise<void> {
@@ -76,39 +61,64 @@ export class NestingLevel<Connection extends GuardedConnection = GuardedConnecti
    * sent, and returns whether it comes from `begin` or `savepoint`, not from the user's callback.
    */
   checkCaller(): boolean {
-    const { database, settings } = this.call;
-    if (currentDriverCall()?.settings === settings) return true;
-    // By now, the connection may be in the transaction of another request.
-    if (this.status !== 'working') throw endedError();
     // This throws in code that has outlived its savepoint, which would write to the outer level.
-    const attempt = database.currentAttempt();
-    if (!this.child || (attempt?.settings === settings && !attempt.openSavepoint)) return false;
-
-    // The caller is outside the open savepoint, whose rollback would undo this statement too.
-    if (attempt?.openSavepoint && !attempt.openSavepoint.allowsParent) throw busyError();
-    for (let level: NestingLevel | undefined = this.child; level; level = level.child) {
-      level.hasOuterStatements = true;
-    }
+    const attempt = this.call.database.currentAttempt();
+    let owner = this.findLevelOf(attempt);
+    if (!owner && currentDriverCall()?.settings === this.call.settings) return true;
+    owner ??= this.expectWorking();
+    // The rollback of a savepoint that the caller is not in would undo this statement too.
+    for (let level = owner.child; level; level = level.child) level.hasOuterStatements = true;
     return false;
   }
 
-  /** `create` has to create a savepoint, call the new level's `run`, and end the savepoint. */
-  async savepoint(
-    create: (level: NestingLevel<Connection>) => PromiseLike<unknown>,
-  ): Promise<void> {
-    const level = new NestingLevel(this.call, this.source, this);
+  /** The attempt in which to nest a transaction that is started on this level's handle. */
+  callersAttempt(): Attempt {
+    const attempt = this.call.database.currentAttempt();
+    if (this.findLevelOf(attempt)) return attempt!;
+    this.expectWorking();
+    // Knex can return a nested transaction to its caller, who stays in the outer attempt. A child of
+    // that transaction must not wait for its turn behind its own parent.
+    if (attempt?.settings === this.call.settings) return this.nestedAttempt ?? attempt;
+    throw new TypeError(
+      "A nested transaction was started on a transaction's handle by code that is not in that " +
+        'transaction. Start it inside the callback of run().',
+    );
+  }
+
+  async savepoint<T>(run: (level: NestingLevel<Connection>) => Promise<T>): Promise<T> {
+    const level = new NestingLevel(this.call, this.source, this.options, this);
     level.connection = this.connection;
     this.child = level;
     try {
       await this.connection.finishPending();
-      await create(level);
+      return await run(level);
     } catch (error) {
-      if (level.hasOuterStatements) this.connection.forbidCommit('overlap', error);
+      level.noteRollback(error);
       throw error;
     } finally {
       // Knex lets the callback end its savepoint, with `commit()` or `rollback()`.
       if (level.status === 'working') this.connection.forbidCommit('savepoint');
       this.child = undefined;
     }
+  }
+
+  /** Call this when this savepoint has been rolled back because of `error`. */
+  noteRollback(error: unknown): void {
+    if (this.hasOuterStatements) this.connection.forbidCommit('overlap', error);
+  }
+
+  /** The level of `attempt`, if that is this level or one of its savepoints. */
+  private findLevelOf(attempt: Attempt | undefined): NestingLevel | undefined {
+    const level = attempt?.level as NestingLevel | undefined;
+    for (let each = level; each; each = each.parent) {
+      if (each === this) return level;
+    }
+    return undefined;
+  }
+
+  /** Once a level has ended, its connection may be in the transaction of another request. */
+  private expectWorking(): this {
+    if (this.status !== 'working') throw endedError();
+    return this;
   }
 }

@@ -2,9 +2,10 @@
 import type { EventEmitter } from 'node:events';
 import { detach } from '../../context/current-ctx';
 import { startUpContext } from '../../context/start-up-context';
+import { currentAnyScope } from '../../context/no-request';
 import type { DriverCall } from '../../transaction/driver-call';
-import { currentDriverCall, startDriverCall } from '../../transaction/frames';
-import { warnIfBypassing } from './bypass-warning';
+import { currentDriverCall, startInFrame } from '../../transaction/frames';
+import { warnIfBypassing } from './warnings';
 import { hasMethods } from './errors';
 import { giveBack, type Loan } from './loan';
 import type { NestingLevel } from './nesting-level';
@@ -93,9 +94,9 @@ export function interceptConnection(
     return wrap(loan.connection);
   }
   // A call object of its own, so that nothing that an earlier attempt started is intercepted.
-  const { database, settings } = level.call;
-  const call: InterceptingCall = { database, settings, pool, intercept };
-  return startDriverCall(call, transact);
+  const { database, settings, scope } = level.call;
+  const driverCall: InterceptingCall = { database, settings, scope, pool, intercept };
+  return startInFrame(currentAnyScope(), database, { driverCall }, transact);
 }
 
 /** A guard has destroyed the connection unless it is idle, so an ORM's opinion is not needed. */

@@ -1,5 +1,6 @@
 // An `AbortSignal` has no `emit` to wrap, so each listener is wrapped as it is added. Setting
 // `onabort` calls `addEventListener` too.
+import { callGuarded } from '../call-listener';
 
 type AbortListener = ((event: Event) => unknown) | { handleEvent?: (event: Event) => unknown };
 type MethodName = 'addEventListener' | 'removeEventListener';
@@ -43,8 +44,8 @@ export function guardedMethods(onError: OnError): Record<MethodName, MethodDescr
 function createWrapper(listener: AbortListener, onError: OnError): AbortListener {
   return async function (this: AbortSignal, event: Event) {
     try {
-      if (typeof listener === 'function') await listener.call(this, event);
-      else await listener.handleEvent?.(event);
+      if (typeof listener === 'function') await callGuarded(listener, this, [event]);
+      else if (listener.handleEvent) await callGuarded(listener.handleEvent, listener, [event]);
     } catch (error) {
       onError(error);
     }

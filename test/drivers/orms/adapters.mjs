@@ -30,6 +30,7 @@ const onKnex = (knex) => ({
     async (n) =>
       insert({ n }).into('items'),
   nest: (db, work) => db.transaction(work),
+  nestSerializable: (db, work) => db.transaction(work, { isolationLevel: 'serializable' }),
 });
 
 const onKysely = (kysely, { sql: kyselySql }) => ({
@@ -50,6 +51,8 @@ const onKysely = (kysely, { sql: kyselySql }) => ({
     ({ insertInto }) =>
     (n) =>
       insertInto('items').values({ n }).execute(),
+  nest: (db, work) => db.transaction().execute(work),
+  nestSerializable: (db, work) => db.transaction().setIsolationLevel('serializable').execute(work),
 });
 
 const toRows = (numbers) => numbers.map((n) => ({ n }));
@@ -103,6 +106,7 @@ export const ADAPTERS = {
       insertOnExport: (n) => pool.query('insert into items values ($1)', [n]),
       insertBatch: (db, numbers) => db.insert(drizzleItems).values(toRows(numbers)),
       nest: (db, work) => db.transaction(work),
+      nestSerializable: (db, work) => db.transaction(work, { isolationLevel: 'serializable' }),
     };
   },
   async TypeORM({ dataSource }, load) {
@@ -133,6 +137,7 @@ export const ADAPTERS = {
       insertBatch: (db, numbers) => db.getRepository(Item).save(toRows(numbers), { chunk: 1 }),
       stream: (db) => db.createQueryBuilder(Item, 'item').select('n').orderBy('n').stream(),
       nest: (db, work) => db.transaction(work),
+      nestSerializable: (db, work) => db.transaction('SERIALIZABLE', work),
     };
   },
   Prisma: ({ pool, prisma }) => ({
@@ -152,6 +157,7 @@ export const ADAPTERS = {
     insertBatch: (db, numbers) =>
       db.$transaction(numbers.map((n) => db.items.create({ data: { n } }))),
     nest: (db, work) => db.$transaction(work),
+    nestSerializable: (db, work) => db.$transaction(work, { isolationLevel: 'Serializable' }),
     typedUse: `const [item, count] = await db.$transaction([db.items.create({ data: { n: 1 } }), db.items.count()]);
       const sum: number = item.n + count;`,
   }),

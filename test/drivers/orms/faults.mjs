@@ -56,13 +56,13 @@ export function itTellsTheTruth(name, getAdmin, options) {
   }
 
   /** Adds `n`, and then calls `more`, in a transaction. */
-  function addAnd(n, more = () => {}) {
+  function addAnd(n, more = () => {}, runOptions = undefined) {
     async function work() {
       database.afterCommit(() => mails.push(n));
       await add(n);
       await more();
     }
-    return job(() => database.run(work));
+    return job(() => database.run(work, runOptions));
   }
 
   /** The next request must not commit what the failed one has left on the connection. */
@@ -125,9 +125,15 @@ export function itTellsTheTruth(name, getAdmin, options) {
     });
   }
 
-  it('says that it does not know the result of a commit whose answer is lost', async () => {
+  it('says that it does not know the result of a commit whose answer is lost, and does not retry', async () => {
     await lock();
-    const error = await rejection(addAnd(1, () => execute('insert into slow_commits values (1)')));
+    let attempts = 0;
+    function slowDownCommit() {
+      attempts++;
+      return execute('insert into slow_commits values (1)');
+    }
+    const error = await rejection(addAnd(1, slowDownCommit, { retries: 1 }));
+    expect([error.code, attempts]).to.eql(['ERR_TRANSACTION_IN_DOUBT', 1]);
     expect(error.message).to.include('may or may not have been committed');
     await unlock();
     await until(async () => (await stored()).length === 1);

@@ -1,0 +1,248 @@
+// The options of `run`. `setUp` has the `name` of a set-up, its `driver` and `orm`, `stored()`, and
+// `query()` for another connection.
+import { scheduler } from 'node:timers/promises';
+import { expect } from 'chai';
+import { transactional } from 'koa-ambient';
+import { codeOf, fail } from '../../support/contract.mjs';
+import { collectWarnings, gate, rejection, replace } from '../../support/http.mjs';
+import { boom } from '../../support/outcome.mjs';
+
+const SERIALIZABLE = [
+  { isolationLevel: 'serializable' },
+  { isolationLevel: 'SERIALIZABLE' },
+  { isolationLevel: 'Serializable' },
+  { serializable: true },
+];
+
+export function itHonoursOptions(setUp) {
+  const { name, stored, query } = setUp;
+  let orm, run, db, warnings;
+  beforeEach(() => {
+    ({ orm } = setUp);
+    ({ run, handle: db } = transactional(setUp.driver));
+    warnings = collectWarnings();
+  });
+
+  it('warns once about each option that it does not know, and gives them to a wrapped begin', async () => {
+    const seen = [];
+    function begin(root, work, options) {
+      seen.push(options);
+      return setUp.driver.begin(root, work, options);
+    }
+    const wrapped = transactional({ ...setUp.driver, begin });
+    const options = Object.freeze({
+      isolation: 'serializable',
+      retries: 'three',
+      unset: undefined,
+    });
+    for (const n of [1, 2]) await wrapped.run(() => orm.insert(wrapped.handle, n), options);
+    expect(warnings.map((text) => /know (\w+)/.exec(text)[1])).to.eql(['isolation', 'retries']);
+    expect([seen, await stored()]).to.eql([
+      [options, options],
+      [1, 2],
+    ]);
+  });
+
+  it('refuses an isolation level that does not exist, except on pg, which has ignored it so far', async () => {
+    const [{ status }] = await Promise.allSettled([run(() => {}, { isolationLevel: 'strict' })]);
+    expect([status, warnings.length]).to.eql(name === 'pg' ? ['fulfilled', 1] : ['rejected', 0]);
+  });
+
+  it('lets a nested run join if its options mean the same, whatever its retries', async () => {
+    const nest = (outer, inner) => run(() => run(() => 'joined', inner), outer);
+    for (const pair of [
+      ...SERIALIZABLE.map((inner) => [{ serializable: true }, { ...inner, retries: 2 }]),
+      [{ readOnly: true }, { accessMode: 'read only' }],
+      [{ serializable: true }, { retries: 1 }],
+      [undefined, { readOnly: false, serializable: false }],
+      [{ own: [1] }, { own: [1] }],
+    ]) {
+      expect(await nest(...pair)).to.equal('joined');
+    }
+    for (const pair of [
+      [undefined, { serializable: true }],
+      [{ serializable: true }, { isolationLevel: 'ReadCommitted' }],
+      [{ readOnly: true }, { readOnly: false }],
+      [{ own: 1 }, { own: 2 }],
+    ]) {
+      expect(await codeOf(() => nest(...pair))).to.equal('ERR_TRANSACTION_OPTIONS');
+    }
+  });
+
+  if (name === 'SQLite') {
+    it('is always serializable, and warns once about readOnly and about retries', async () => {
+      for (const options of SERIALIZABLE) await run(() => {}, options);
+      expect(warnings).to.eql([]);
+      await run(() => {}, { readOnly: true, retries: 1 });
+      await run(() => {}, { accessMode: 'read only', retries: 1 });
+      expect(warnings.map((text) => /readOnly|retries/.exec(text)[0])).to.eql([
+        'readOnly',
+        'retries',
+      ]);
+    });
+    return;
+  }
+
+  it('takes the isolation level in the spelling of any ORM', async () => {
+    async function seesOtherCommit() {
+      const before = await orm.rows(db, 'select n from items');
+      await query(`insert into items values (${before.length})`);
+      return (await orm.rows(db, 'select n from items')).length > before.length;
+    }
+    for (const isolationLevel of ['repeatable read', 'REPEATABLE READ', 'RepeatableRead']) {
+      expect(await run(seesOtherCommit, { isolationLevel })).to.equal(false);
+    }
+    for (const isolationLevel of ['read committed', 'READ COMMITTED', 'ReadCommitted']) {
+      expect(await run(seesOtherCommit, { isolationLevel })).to.equal(true);
+    }
+
+    async function isSerializable() {
+      if (name !== 'MySQL') {
+        const [{ level }] = await orm.rows(
+          db,
+          "select current_setting('transaction_isolation') as level",
+        );
+        return level === 'serializable';
+      }
+      // Only at this level does a plain select lock its rows.
+      await orm.rows(db, 'select n from items');
+      return query('select n from items for update nowait').then(
+        () => false,
+        () => true,
+      );
+    }
+    for (const options of SERIALIZABLE) expect(await run(isSerializable, options)).to.equal(true);
+    expect([await run(isSerializable, { serializable: false }), warnings]).to.eql([false, []]);
+  });
+
+  it('refuses a write under readOnly or accessMode, in that transaction only', async () => {
+    for (const options of [{ readOnly: true }, { accessMode: 'read only', serializable: true }]) {
+      expect(await run(() => orm.rows(db, 'select n from items'), options)).to.eql([]);
+      const error = await rejection(run(() => orm.insert(db, 1), options));
+      expect(`${error.message} ${error.cause?.message}`).to.match(/read.only/i);
+    }
+    await run(() => orm.insert(db, 2));
+    await run(() => orm.insert(db, 3), { readOnly: false });
+    await run(() => orm.insert(db, 4), { accessMode: 'read write' });
+    expect([await stored(), warnings]).to.eql([[2, 3, 4], []]);
+  });
+}
+
+export function itRetries(setUp) {
+  const { name, stored, query } = setUp;
+  let orm, run, savepoint, afterCommit, db;
+  beforeEach(() => {
+    ({ orm } = setUp);
+    ({ run, savepoint, afterCommit, handle: db } = transactional(setUp.driver));
+  });
+
+  const execute = (text) => orm.rows(db, text);
+
+  it('lets ten writers each add 1 ten times, and runs afterCommit once for each', async () => {
+    await query('insert into items values (0)');
+    let [attempts, mails] = [0, 0];
+    async function addOne() {
+      attempts++;
+      afterCommit(() => mails++);
+      const [{ n }] = await execute('select n from items');
+      await execute(`update items set n = ${n + 1}`);
+    }
+    async function write() {
+      for (let count = 0; count < 10; count++) {
+        await run(addOne, { isolationLevel: 'serializable', retries: 10 });
+      }
+    }
+    await Promise.all(Array.from({ length: 10 }, write));
+    expect([await stored(), mails]).to.eql([[100], 100]);
+    expect(attempts).to.be.above(100);
+  });
+
+  for (const [how, call] of Object.entries({
+    'is thrown': (fn) => fn(),
+    'is caught': (fn) => fn().catch(() => {}),
+    'ends a nested run': (fn) => run(fn, { retries: 5 }).catch(() => {}),
+    'ends a savepoint': (fn) => savepoint(fn),
+  })) {
+    it(`retries a deadlock whose error ${how}`, async () => {
+      const inserted = [gate(), gate()];
+      let attempts = 0;
+      // Each waits for the row that the other has inserted. The winner removes both.
+      async function work(own) {
+        attempts++;
+        await orm.insert(db, own);
+        inserted[own].open();
+        await inserted[1 - own];
+        await call(async () => {
+          await orm.insert(db, 1 - own);
+          await execute('delete from items where n < 2');
+        });
+        await orm.insert(db, own + 10).then(undefined, () => {});
+      }
+      await Promise.all([0, 1].map((own) => run(() => work(own), { retries: 10 })));
+      expect(await stored()).to.eql([10, 11]);
+      expect(attempts).to.be.above(2);
+    });
+  }
+
+  if (name === 'MySQL') return;
+
+  const raise = (code) => execute(`do $$ begin raise sqlstate '${code}'; end $$`);
+
+  it('retries a conflict that only the commit reports', async () => {
+    const [bothWritten, firstDone] = [gate(), gate()];
+    const read = [gate(), gate()];
+    let [attempts, writes] = [0, 0];
+    async function work(own) {
+      attempts++;
+      const { length } = await execute('select n from items');
+      read[own].open();
+      await read[1 - own];
+      await orm.insert(db, own * 10 + length);
+      writes++;
+      if (writes === 2) bothWritten.open();
+      await (own === 0 ? bothWritten : firstDone);
+    }
+    const start = (own) => run(() => work(own), { serializable: true, retries: 1 });
+    await Promise.all([start(0).then(firstDone.open), start(1)]);
+    expect([attempts, await stored()]).to.eql([3, [0, 11]]);
+  });
+
+  it('pauses for a random, growing time with no connection, and then gives up', async () => {
+    const [pauses, borrowed] = [[], []];
+    replace(scheduler, 'wait', async (ms) => {
+      pauses.push(ms);
+      borrowed.push(orm.countOut());
+    });
+    await rejection(run(() => raise('40001'), { retries: 5 }));
+    expect(borrowed).to.eql([0, 0, 0, 0, 0]);
+    expect(pauses).to.eql(pauses.toSorted((a, b) => a - b));
+    expect(pauses[4]).to.be.above(pauses[0] * 7);
+    await rejection(run(() => raise('40P01'), { retries: 1 }));
+    expect(pauses).to.have.length(6);
+    expect(pauses[5]).to.not.equal(pauses[0]);
+  });
+
+  it('retries no other error, and nothing without the option on the outermost run', async () => {
+    const circular = new Error('circular');
+    circular.cause = circular;
+    const inDoubt = { code: 'ERR_TRANSACTION_IN_DOUBT', cause: { code: '40001' } };
+    for (const [work, options = { retries: 3 }] of [
+      [fail],
+      [() => Promise.reject(circular)],
+      [() => Promise.reject(undefined)],
+      [() => Promise.reject(inDoubt)],
+      [() => raise('23505')],
+      [() => rejection(savepoint(() => raise('40001'))).then(() => Promise.reject(boom))],
+      [() => raise('40001'), { retries: 0 }],
+      [() => run(() => raise('40001'), { retries: 3 }), null],
+    ]) {
+      let attempts = 0;
+      function countAndWork() {
+        attempts++;
+        return work();
+      }
+      await rejection(run(countAndWork, options));
+      expect(attempts).to.equal(1);
+    }
+  });
+}
