@@ -2,10 +2,9 @@
 // checks the ORM's result against what happened on the connection.
 import { currentAnyScope } from '../context/no-request';
 import { type DriverCall, HANDLE_TRAITS, type HandleTraits } from '../transaction/driver-call';
-import { reportOrPrint } from '../transaction/errors';
+import { reportOrPrint, rolledBackError } from '../transaction/errors';
 import { currentDriverCall, findFrame } from '../transaction/frames';
 import type { TransactionalOptions } from '../transaction/types';
-import { rollbackError } from './guards/errors';
 import { giveBack, type Loan } from './guards/loan';
 import { NestingLevel, type Work } from './guards/nesting-level';
 import { runInSqlSavepoint } from './guards/savepoint';
@@ -104,7 +103,7 @@ async function begin<Orm>(adapter: Adapter<Orm>, root: Orm, work: Work<Orm>, use
       if (loan) await giveBack(loan);
     }
     // If a savepoint is still open, TypeORM releases it in place of the commit, and reports success.
-    if (!level.connection.hasCommitted) throw rollbackError('nested');
+    if (!level.connection.hasCommitted) throw rolledBackError('unawaited');
   }
   await (options.retries ? retryAfterConflicts(options.retries, transact) : transact());
 }
@@ -129,8 +128,11 @@ async function savepoint<Orm>(adapter: Adapter<Orm>, tx: Orm, work: Work<Orm>): 
 
 /** With no `run` around it, `db.transaction(work)` is the ORM's own, which `db` does not join. */
 function readMember<Orm>(adapter: Adapter<Orm>, database: object, root: Orm, name: PropertyKey) {
-  const member = (root as Record<PropertyKey, () => unknown>)[name]!;
-  if (name !== 'transaction' && name !== '$transaction') return member;
+  const member = (root as Record<PropertyKey, unknown>)[name];
+  // A Prisma model can have such a name too.
+  if ((name !== 'transaction' && name !== '$transaction') || typeof member !== 'function') {
+    return member;
+  }
   if (findFrame(currentAnyScope(), database)?.attempt) return member;
   let source: object;
   try {

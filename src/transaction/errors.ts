@@ -51,12 +51,22 @@ export function noSavepointError(): TypeError {
 
 const ROLLBACK_REASONS = {
   nested: 'a nested run() failed. To go on after a failure, use savepoint() instead of run().',
-  unawaited: 'a nested run() or a savepoint() had not finished. Await each one.',
+  unawaited: 'a nested run(), a savepoint() or a nested transaction had not finished. Await it.',
   savepoint: 'a savepoint could not be rolled back. Check the savepoint option and the connection.',
   timeout: 'endTimeout ended the request. Set a time limit on whatever the transaction awaits.',
+  // Only an adapter can notice the rest.
+  statement: 'a statement had failed. To go on after a failure, run the statement in savepoint().',
+  connection: 'the state of the connection became unknown, for example after a query timeout.',
+  ended: 'the transaction was ended by something other than run().',
+  stream: 'a COPY or a custom query had not finished. Finish it inside run().',
+  overlap:
+    "a statement was sent while another caller's savepoint or nested transaction was open, and " +
+    'its rollback undid that statement. Give the statement a savepoint() of its own, or send it later.',
 };
 
-export function rolledBackError(reason: keyof typeof ROLLBACK_REASONS, cause?: unknown): Error {
+export type RollbackReason = keyof typeof ROLLBACK_REASONS;
+
+export function rolledBackError(reason: RollbackReason, cause?: unknown): Error {
   const message = `Rolled back, because ${ROLLBACK_REASONS[reason]}`;
   return codedError('ERR_TRANSACTION_ROLLED_BACK', message, cause);
 }

@@ -523,7 +523,7 @@ describe('the block for MySQL', () => {
         straggler = rejection(committing.then(() => lock(tx, 2)));
       });
       expect(await stored()).to.eql([1]);
-      expect((await straggler).message).to.match(/already (ended|complete)/);
+      expect((await straggler).code).to.equal('ERR_TRANSACTION_ENDED');
     });
   });
 });

@@ -315,6 +315,22 @@ describe('on PostgreSQL,', () => {
       }
     });
 
+    it('keeps a statement that a subscriber does not await, as TypeORM does', async () => {
+      let n = 0;
+      function addUnawaited({ manager }) {
+        n++;
+        manager.query('insert into items values ($1)', [n]);
+      }
+      const subscriber = {
+        afterTransactionStart: addUnawaited,
+        beforeTransactionCommit: addUnawaited,
+      };
+      replace(block.dataSource, 'subscribers', [subscriber]);
+      await block.dataSource.transaction(async () => {});
+      await inTransaction(() => {});
+      expect(await stored()).to.eql([1, 2, 3, 4]);
+    });
+
     it('lets a subscriber use run, savepoint and afterCommit, and refuses its late code', async () => {
       const [mails, ended] = [[], gate()];
       let late;

@@ -1,7 +1,7 @@
 // Follows every statement of one transaction on its connection, so that we know how the transaction
 // ended, whatever the ORM reports. A subclass for each database adds what only its driver can tell.
-import { endedError } from '../../transaction/errors';
-import { earlyCommitError, lostCommitError, rollbackError, type RollbackReason } from './errors';
+import { endedError, rolledBackError, type RollbackReason } from '../../transaction/errors';
+import { earlyCommitError, lostCommitError } from './errors';
 
 // `end` and `abort` are PostgreSQL's other names for these statements.
 const COMMIT = /^\s*(commit|end)\b/i;
@@ -9,7 +9,7 @@ const ROLLBACK = /^\s*(rollback|abort)\b(?!.*\bto\b)/is;
 
 export type Send = () => Promise<unknown>;
 /** The transaction or savepoint whose handle a statement comes from. */
-export type Level = { checkCaller: () => boolean };
+export type StatementSource = { checkCaller: () => boolean };
 /** Stops a cursor or stream, and gives its reader this error. */
 type CloseStream = (error: Error) => void;
 
@@ -49,7 +49,7 @@ export abstract class GuardedConnection {
   restoreSession?(): Promise<void>;
 
   /** Calls `send`, which sends `sql`, when the connection is free and if that is still safe. */
-  execute(sql: string, send: Send, level?: Level): Promise<unknown> {
+  execute(sql: string, send: Send, level?: StatementSource): Promise<unknown> {
     try {
       const isFromDriver = level?.checkCaller();
       // TypeORM's subscribers may query after the commit, before the connection is released.
@@ -90,7 +90,7 @@ export abstract class GuardedConnection {
 
   /** Keeps the first reason, because later failures are usually caused by the first one. */
   forbidCommit(reason: RollbackReason, cause?: unknown): void {
-    this.createFailure ??= () => rollbackError(reason, cause);
+    this.createFailure ??= () => rolledBackError(reason, cause);
   }
 
   /** A connection in an unknown state must not reach another request, which could commit it. */
@@ -139,7 +139,7 @@ export abstract class GuardedConnection {
     if (this.phase !== 'closed' && this.isInTransaction()) this.isKnownIdle = false;
     this.phase = 'closed';
     // An ORM may have skipped the commit and the rollback, or left a savepoint open.
-    if (!this.isKnownIdle) this.destroy('nested');
+    if (!this.isKnownIdle) this.destroy('unawaited');
   }
 
   /** Throws if the server answered the commit with a rollback. */
@@ -156,7 +156,12 @@ export abstract class GuardedConnection {
    * Like `execute`, for a cursor or a stream. The result of `send` has to settle when the connection
    * is free again. If the stream is never sent, `refuse` gets the error for its reader.
    */
-  protected executeStream(sql: string, send: Send, refuse: CloseStream, level?: Level): void {
+  protected executeStream(
+    sql: string,
+    send: Send,
+    refuse: CloseStream,
+    level?: StatementSource,
+  ): void {
     let isClosed = false;
     let isSent = false;
     const removeStream = this.addStream(() => {

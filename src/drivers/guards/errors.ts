@@ -1,24 +1,5 @@
 import { codedError } from '../../context/library-errors';
 
-const ROLLBACK_REASONS = {
-  statement: 'a statement had failed. To go on after a failure, run the statement in savepoint().',
-  connection: 'the state of the connection became unknown, for example after a query timeout.',
-  ended: 'the transaction was ended by something other than run().',
-  stream: 'a COPY or a custom query had not finished. Finish it inside run().',
-  nested: "the ORM's own nested transaction had not finished. Await it.",
-  savepoint: 'a savepoint could not be ended in order.',
-  overlap:
-    "a statement was sent while another caller's nested transaction was open, and the rollback " +
-    'of that transaction undid it. Await each nested transaction before you send other statements.',
-};
-
-export type RollbackReason = keyof typeof ROLLBACK_REASONS;
-
-export function rollbackError(reason: RollbackReason, cause?: unknown): Error {
-  const message = `Rolled back, because ${ROLLBACK_REASONS[reason]}`;
-  return codedError('ERR_TRANSACTION_ROLLED_BACK', message, cause);
-}
-
 export function lostCommitError(cause: unknown): Error {
   return codedError(
     'ERR_TRANSACTION_IN_DOUBT',

@@ -1,9 +1,10 @@
 // Decides who may send a statement on a transaction's connection. It is the same for every ORM.
+import { currentAnyScope } from '../../context/no-request';
 import type { AfterCommitCallback } from '../../transaction/after-commit';
 import type { Attempt, Level } from '../../transaction/attempt';
 import type { DriverCall } from '../../transaction/driver-call';
 import { endedError } from '../../transaction/errors';
-import { currentDriverCall } from '../../transaction/frames';
+import { currentDriverCall, findFrame } from '../../transaction/frames';
 import type { GuardedConnection } from './connection';
 
 export type Work<Tx> = (tx: Tx) => Promise<unknown>;
@@ -61,14 +62,18 @@ export class NestingLevel<
    * sent, and returns whether it comes from `begin` or `savepoint`, not from the user's callback.
    */
   checkCaller(): boolean {
-    // This throws in code that has outlived its savepoint, which would write to the outer level.
-    const attempt = this.call.database.currentAttempt();
+    const { database, settings } = this.call;
+    const isFromDriver = currentDriverCall()?.settings === settings;
+    // `currentAttempt` throws in code that has outlived its savepoint, which would write to the outer
+    // level. An ORM's hook is exempt, because the ORM lets it leave a statement unawaited.
+    const attempt = isFromDriver
+      ? findFrame(currentAnyScope(), database)?.attempt
+      : database.currentAttempt();
     let owner = this.findLevelOf(attempt);
-    if (!owner && currentDriverCall()?.settings === this.call.settings) return true;
-    owner ??= this.expectWorking();
+    if (!isFromDriver) owner ??= this.expectWorking();
     // The rollback of a savepoint that the caller is not in would undo this statement too.
-    for (let level = owner.child; level; level = level.child) level.hasOuterStatements = true;
-    return false;
+    for (let level = owner?.child; level; level = level.child) level.hasOuterStatements = true;
+    return isFromDriver;
   }
 
   /** The attempt in which to nest a transaction that is started on this level's handle. */

@@ -1,8 +1,8 @@
 // The guards on a connection of the `pg` package, which all six adapters use.
 import type { EventEmitter } from 'node:events';
 import type { Readable } from 'node:stream';
-import { GuardedConnection, type Level } from './connection';
-import { rollbackError } from './errors';
+import { rolledBackError } from '../../transaction/errors';
+import { GuardedConnection, type StatementSource } from './connection';
 import { override } from './override';
 
 type Callback = (error: unknown, result?: unknown) => void;
@@ -49,12 +49,12 @@ export class PgConnection extends GuardedConnection {
   }
 
   /** The client as an ORM gets it. Without a level, the adapter must call `checkCaller` itself. */
-  clientFor(level?: Level): PgClient {
+  clientFor(level?: StatementSource): PgClient {
     return override(this.client, { query: this.queryFor(level) });
   }
 
   /** Takes the same arguments as pg's own `query`. */
-  queryFor(level?: Level): Query {
+  queryFor(level?: StatementSource): Query {
     return (statement, values, callback) => {
       if (typeof values === 'function') [values, callback] = [undefined, values];
       if (isSubmittable(statement)) return this.submit(statement, callback as Callback, level);
@@ -79,7 +79,7 @@ export class PgConnection extends GuardedConnection {
 
   override expectReleasable(): void {
     super.expectReleasable();
-    if (this.statementError) throw rollbackError('statement', this.statementError);
+    if (this.statementError) throw rolledBackError('statement', this.statementError);
   }
 
   override close(): void {
@@ -93,7 +93,7 @@ export class PgConnection extends GuardedConnection {
   protected override checkCommit(result: unknown): void {
     if ((result as { command: string }).command === 'COMMIT') return;
     this.forbidCommit('statement', this.statementError);
-    throw rollbackError('statement', this.statementError);
+    throw rolledBackError('statement', this.statementError);
   }
 
   protected override noteError(error: unknown): void {
@@ -124,7 +124,7 @@ export class PgConnection extends GuardedConnection {
     if (command === 'ROLLBACK' && this.phase !== 'ended') this.statementError = undefined;
   }
 
-  private submit(query: Submittable, callback?: Callback, level?: Level): Submittable {
+  private submit(query: Submittable, callback?: Callback, level?: StatementSource): Submittable {
     if (callback) query.callback ??= callback;
     const refuse = (error: Error): void => {
       query.on?.('error', () => {}); // it may have no reader
