@@ -29,6 +29,9 @@ import { guideBlock, loadPgBlock } from '../support/pg-block.mjs';
 import { dropConnections, useOwnPostgres } from '../support/postgres.mjs';
 import { run } from '../support/system.mjs';
 
+/** The recipe that the docs of 0.5.0 had in place of the option `retries`. */
+const PASTED_RETRIES = readFileSync('test/drivers/orms/pasted/retrying-0.5.0.txt', 'utf8');
+
 describe('on PostgreSQL, with the block for pg,', () => {
   let admin, folder, pool, query, database;
 
@@ -178,7 +181,7 @@ describe('on PostgreSQL, with the block for pg,', () => {
     const tenants = [...Array.from({ length: 199 }, (_, n) => `t${n}`), "'; reset all; --"];
     await admin.query('insert into orders (tenant) select unnest($1::text[])', [tenants]);
     const retrying = /^const begin[^]*?^};$/m
-      .exec(guideBlock('Retrying'))[0]
+      .exec(PASTED_RETRIES)[0]
       .replace('const begin', 'const retrying')
       .replace('driver.begin(', 'begin(');
     await loadWithRowSecurity(
@@ -410,8 +413,8 @@ describe('on PostgreSQL, with the block for pg,', () => {
     });
   });
 
-  it('a serialization failure is retried, five times at most, and nothing else is', async () => {
-    await load(guideBlock('Retrying'));
+  it('the pasted loop retries a serialization failure, five times at most, and nothing else', async () => {
+    await load(PASTED_RETRIES);
     const [bothRead, mails] = [gate(), []];
     let attempts = 0;
     const addNext = async () => {
