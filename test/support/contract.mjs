@@ -14,7 +14,16 @@ import {
   tryCurrentCtx,
   withState,
 } from 'koa-ambient';
-import { captureTimers, connect, createApp, gate, rejection, send, serveWith } from './http.mjs';
+import {
+  captureTimers,
+  connect,
+  createApp,
+  gate,
+  rejection,
+  send,
+  serveWith,
+  severalTurns,
+} from './http.mjs';
 import { boom } from './outcome.mjs';
 
 /** No driver starts a timer of this length, so a test can capture it. */
@@ -78,12 +87,13 @@ export function itKeepsTheContract(setUp, { isPooled = true, isAdapter = true } 
     await expectStored([]);
   });
 
+  let nextHasBegun, unawaited;
   for (const [what, nested, cause] of [
     ['a nested run that failed', () => run(() => add(2).then(fail)).catch(() => {}), boom],
     [
       'a nested run that was not awaited',
       () => {
-        run(() => sleep(20).then(() => add(2)));
+        unawaited = run(() => nextHasBegun.then(() => add(2)));
       },
     ],
     [
@@ -101,9 +111,15 @@ export function itKeepsTheContract(setUp, { isPooled = true, isAdapter = true } 
     ],
   ]) {
     it(`rolls all back after ${what}`, async () => {
+      nextHasBegun = gate();
       const error = await rejection(job(() => run(() => mailAndAdd('never', 1).then(nested))));
       expect([error.code, error.cause]).to.eql(['ERR_TRANSACTION_ROLLED_BACK', cause]);
-      await job(() => run(() => sleep(40).then(() => add(3))));
+      async function next() {
+        nextHasBegun.open();
+        await Promise.allSettled([unawaited]);
+        await add(3);
+      }
+      await job(() => run(next));
       await expectStored([3]);
     });
   }
@@ -282,7 +298,7 @@ export function itKeepsTheContract(setUp, { isPooled = true, isAdapter = true } 
   });
 
   it('has a piped upload inside', async () => {
-    let written;
+    let piping, written;
     const server = await serveWith(async (ctx) => {
       function write(chunk, _encoding, done) {
         add(Number(chunk)).then(() => {
@@ -291,7 +307,9 @@ export function itKeepsTheContract(setUp, { isPooled = true, isAdapter = true } 
         }, done);
       }
       await run(async () => {
-        await pipeline(ctx.req, new Writable({ write }));
+        const piped = pipeline(ctx.req, new Writable({ write }));
+        piping.open();
+        await piped;
         ctx.assert(ctx.path === '/good', 500);
       });
       ctx.status = 201;
@@ -300,13 +318,14 @@ export function itKeepsTheContract(setUp, { isPooled = true, isAdapter = true } 
       ['/bad', '12', '500'],
       ['/good', '34', '201'],
     ]) {
+      piping = gate();
       const client = connect(
         server,
         `POST ${path} HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\n`,
       );
       for (const digit of digits) {
         written = gate();
-        await sleep(20);
+        await piping;
         client.write(digit);
         await written;
       }
@@ -316,11 +335,14 @@ export function itKeepsTheContract(setUp, { isPooled = true, isAdapter = true } 
   });
 
   it('holds the end for a transaction that nothing awaits', async () => {
+    const answered = gate();
     const server = await serveWith(() => {
       onEnd(async () => mails.push(await stored()));
-      run(() => sleep(30).then(() => add(1)));
+      run(() => answered.then(() => add(1)));
     });
     await send(server);
+    await severalTurns();
+    answered.open();
     await drain({ app: server.app });
     await expectStored([1], [[1]]);
   });

@@ -3,7 +3,7 @@ import { expect } from 'chai';
 import { runInCtx, transactional } from 'koa-ambient';
 import { fail, job } from '../support/contract.mjs';
 import { standIn } from '../support/drivers.mjs';
-import { createApp, rejection } from '../support/http.mjs';
+import { createApp, gate, rejection } from '../support/http.mjs';
 import { boom } from '../support/outcome.mjs';
 
 const lost = new Error('lost');
@@ -15,7 +15,7 @@ describe('a savepoint driver that does not await its work', () => {
     'returns at once': start,
     'returns later': (tx, work) => sleep(5, start(tx, work)),
   })) {
-    for (const [how, finish] of Object.entries({ 'is slow': () => sleep(30), fails: fail })) {
+    for (const [how, finish] of Object.entries({ 'is slow': gate, fails: fail })) {
       it(`has the transaction rolled back, if it ${ending} and the work ${how}`, async () => {
         const { database, rows } = standIn({ savepoint });
         const half = () => database.get().insert('half').then(finish);

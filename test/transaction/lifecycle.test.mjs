@@ -2,7 +2,15 @@ import { expect } from 'chai';
 import { drain, onEnd, perRequest } from 'koa-ambient';
 import { codeOf, fail, job } from '../support/contract.mjs';
 import { standIn } from '../support/drivers.mjs';
-import { captureTimers, gate, isPending, rejection, send, serveWith } from '../support/http.mjs';
+import {
+  captureTimers,
+  gate,
+  isPending,
+  rejection,
+  send,
+  serveWith,
+  until,
+} from '../support/http.mjs';
 import { boom } from '../support/outcome.mjs';
 
 const ENDED = 'ERR_TRANSACTION_ENDED';
@@ -172,15 +180,20 @@ describe('the wait for a rollback after endTimeout', () => {
   /** Times a transaction out, and gives the timers that limited the wait for its rollback. */
   async function timeOut(options) {
     const timers = captureTimers(5000);
-    const { run } = standIn(options).database;
+    const endTimers = captureTimers(4321);
+    const { database, log } = standIn(options);
     const ended = gate();
     const handle = (ctx) => {
       onEnd(ended.open);
       ctx.res.end();
-      return run(gate);
+      return database.run(gate);
     };
-    const server = await serveWith(handle, {}, { endTimeout: 1 });
+    const server = await serveWith(handle, {}, { endTimeout: 4321 });
     await send(server);
+    await endTimers.started;
+    // The driver of `options` never begins.
+    if (!options) await until(() => log.includes('begin'));
+    endTimers.fire();
     await ended;
     await drain({ app: server.app });
     return timers;

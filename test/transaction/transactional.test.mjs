@@ -25,6 +25,7 @@ import {
   rejection,
   send,
   serveWith,
+  severalTurns,
   until,
 } from '../support/http.mjs';
 import { boom } from '../support/outcome.mjs';
@@ -139,7 +140,7 @@ describe('transactional()', () => {
     const later = () => answered.then(() => log.push(value.get()));
     const server = await serveWith(() => database.run(() => database.afterCommit(later)));
     await send(server);
-    await sleep(10);
+    await severalTurns();
     answered.open();
     await drain({ app: server.app });
     expect(log).to.eql(['begin', 'commit', 'used', 'released']);
