@@ -5,7 +5,7 @@ import { findRecord } from '../context/find-record';
 
 const CACHE = Symbol('cache');
 /** An app may seal its `ctx`, which then cannot take the key `CACHE`. */
-const cachesOfSealed = new WeakMap<object, RequestCache>();
+let cachesOfSealed: WeakMap<object, RequestCache> | undefined;
 
 /** The values that are computed once for each request. */
 class RequestCache {
@@ -25,14 +25,13 @@ export function cacheOf(request: Request): RequestCache {
     : (request as object);
   // A sub-request inherits the cache of its parent, but needs its own.
   if (owner[CACHE]?.owner === owner) return owner[CACHE];
-  if (!Object.isExtensible(owner)) return cacheOfSealed(owner);
-  owner[CACHE] = new RequestCache(owner);
-  return owner[CACHE];
-}
-
-function cacheOfSealed(owner: object): RequestCache {
-  const cache = cachesOfSealed.get(owner) ?? new RequestCache(owner);
-  cachesOfSealed.set(owner, cache);
+  const cache = cachesOfSealed?.get(owner) ?? new RequestCache(owner);
+  try {
+    owner[CACHE] = cache;
+  } catch {
+    cachesOfSealed ??= new WeakMap();
+    cachesOfSealed.set(owner, cache);
+  }
   return cache;
 }
 
