@@ -195,6 +195,16 @@ describe('stopOnSignal()', () => {
     for (const [when, steps] of Object.entries({
       'listens at once': [STOP, SIGNAL, LISTEN],
       'listens when the pools have closed': [STOP, SIGNAL, 'await sleep(100)', LISTEN],
+      'listens late, and a client connects at once': [
+        'const stopped = new Promise((done) => library.stopOnSignal(server, done)).then(closePools)',
+        SIGNAL,
+        'await stopped',
+        `server.on('connection', () => console.log('accepted'))`,
+        LISTEN,
+        `const { execFileSync } = process.getBuiltinModule('node:child_process')`,
+        `const client = 'net.connect(' + server.address().port + ', "127.0.0.1", process.exit)'`,
+        `execFileSync(process.execPath, ['-e', client])`,
+      ],
       'is passed to a later call': ['library.stopOnSignal(null)', SIGNAL, STOP, LISTEN],
       'is passed to a call after the shutdown': [
         'library.stopOnSignal(null)',
