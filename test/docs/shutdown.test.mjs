@@ -62,6 +62,25 @@ describe('at a shutdown,', function () {
     expect(server.lines.slice(-2)).to.eql(['pools', '0']);
   });
 
+  it('the recipe for WebSockets lets a message that has arrived be answered', async () => {
+    const setUp = `const { listenTo } = await import('./sockets.js');
+      const { WebSocketServer } = await import('ws');
+      new WebSocketServer({ server }).on('connection', (socket, req) => {
+        globalThis.handleMessage = async (text) => {
+          process.kill(process.pid, 'SIGTERM');
+          await once(shutdownSignal, 'abort');
+          socket.send(await sleep(1, text));
+        };
+        listenTo(socket, { app, req });
+      });`;
+    const server = await startApp('() => {}', { folder: pasteBlocks(), setUp });
+    const client = new WebSocket(`ws://127.0.0.1:${server.port}`);
+    const replies = [];
+    client.on('open', () => client.send('echo')).on('message', (it) => replies.push(String(it)));
+    const [code] = await once(client, 'close');
+    expect([replies, code, await server.exited]).to.eql([['echo'], 1001, 0]);
+  });
+
   for (const fails of [false, true]) {
     it(`the recipe for message queues finishes its message, if unsubscribing ${fails ? 'fails' : 'is slow'}`, async () => {
       const script = `
@@ -129,6 +148,47 @@ describe('at a shutdown,', function () {
         expect(lines.slice(2).sort()).to.eql(['exit 0 true', 'exit 0 true', 'pools', 'pools']);
       });
     }
+
+    it('make the primary fail if one of them fails', async () => {
+      const { child, exited, pids, port } = await startCluster('./primary.js');
+      child.kill('SIGTERM');
+      await untilRefused(port);
+      process.kill(pids[0], 'SIGUSR2');
+      process.kill(pids[1], 'SIGKILL');
+      expect(await exited).to.equal(1);
+    });
+
+    it('answer the connections that the primary had not yet passed on', async () => {
+      const script = `
+        import cluster from 'node:cluster';
+        import net from 'node:net';
+        if (cluster.isPrimary) {
+          const worker = cluster.fork();
+          const [{ port }] = await once(worker, 'listening');
+          worker.process.kill('SIGTERM');
+          await once(worker, 'message');
+          const answers = Array.from({ length: 5 }, async () => {
+            const client = net.connect(port, '127.0.0.1');
+            client.write('GET / HTTP/1.1\\r\\nHost: a\\r\\n\\r\\n');
+            return String(await client.toArray()).slice(9, 12);
+          });
+          console.log(String(await Promise.all(answers)));
+        } else {
+          let left = 5;
+          let endQuietTime;
+          // The wait for more connections lasts until all have come, however slow the machine is.
+          const { setTimeout } = globalThis;
+          globalThis.setTimeout = (fn, ms) => {
+            if (ms !== 25 || endQuietTime) return setTimeout(fn, ms === 250 && left ? 60_000 : ms);
+            endQuietTime = fn;
+          };
+          const app = extend(new Koa()).use(() => --left || endQuietTime());
+          library.stopOnSignal(app.listen(0, '127.0.0.1'));
+          shutdownSignal.addEventListener('abort', () => process.send('stopping'));
+        }`;
+      const { exited, lines } = startScript(script, { detached: true });
+      expect([await exited, lines]).to.eql([0, ['404,404,404,404,404']]);
+    });
 
     it('do not clean up if the primary has no handler, as the docs warn', async () => {
       const { child, exited, lines } = await startCluster('./nothing.js');
