@@ -12,6 +12,7 @@ import {
   POSTGRES_BLOCKS,
   requireDriver,
 } from './orms/blocks.mjs';
+import { itTellsTheTruthUnderConcurrency } from './contract/concurrency.mjs';
 import { itBehavesLikeTheOrm } from './contract/like-the-orm.mjs';
 import { itHonoursOptions, itRetries } from './contract/options.mjs';
 
@@ -33,6 +34,7 @@ function describeAdapter(name, query) {
       beforeEach(() => query('delete from items'));
 
       itBehavesLikeTheOrm(setUp);
+      itTellsTheTruthUnderConcurrency(setUp);
       itHonoursOptions(setUp);
       if (name !== 'SQLite') itRetries(setUp);
     });
