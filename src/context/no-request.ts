@@ -50,7 +50,7 @@ export async function runAsTask<T>(
   const counter = busyCounterOf(undefined);
   counter.add(1);
   try {
-    return await work({ ...scope, tasks });
+    return await work({ tasks, transaction: scope.transaction });
   } finally {
     task.busy = false;
     counter.add(-1);

@@ -75,37 +75,46 @@ export function createDriver<Orm, OwnLoan extends Loan, Result>(
   } as Result;
 }
 
-async function begin<Orm>(adapter: Adapter<Orm>, root: Orm, work: Work<Orm>, userOptions: unknown) {
+function begin<Orm>(adapter: Adapter<Orm>, root: Orm, work: Work<Orm>, userOptions: unknown) {
+  const options = parseOptions(userOptions);
+  const transactOnce = (): Promise<void> => transact(adapter, root, work, options);
+  return options.retries ? retryAfterConflicts(options.retries, transactOnce) : transactOnce();
+}
+
+async function transact<Orm>(
+  adapter: Adapter<Orm>,
+  root: Orm,
+  work: Work<Orm>,
+  options: RunOptions,
+): Promise<void> {
   const source = adapter.prepare(root);
   const call = requireDriverCall();
-  const options = parseOptions(userOptions);
   keepOwnOptions(call.database, options, adapter.ownOptions);
   warnIfEscaping(findFrame(call.scope, call.database), source);
   call.settings.canJoin = canJoin;
-  const isolationLevel =
-    options.isolationLevel ?? adapter.defaultIsolation?.(root) ?? 'read committed';
-  const characteristics = { isolationLevel, accessMode: options.accessMode };
+  const level = new NestingLevel(call, source, {
+    isolationLevel: options.isolationLevel ?? adapter.defaultIsolation?.(root) ?? 'read committed',
+    accessMode: options.accessMode,
+  });
 
-  async function transact(): Promise<void> {
-    const level = new NestingLevel(call, source, characteristics);
-    const loan = await adapter.connect?.(root);
-    call.level = level;
-    try {
-      if (loan) level.connection = loan.connection;
-      await adapter.transact(root, { level, work, options, loan: loan! });
-    } catch (error) {
-      if (level.status !== 'succeeded') throw error;
-      if (!level.connection.hasCommitted) throw level.connection.createFailure?.() ?? error;
-      // A hook or a logger has failed after the commit, and the writes are there to stay.
-      reportOrPrint(currentAnyScope(), error);
-    } finally {
-      call.level = undefined;
-      if (loan) await giveBack(loan);
-    }
-    // If a savepoint is still open, TypeORM releases it in place of the commit, and reports success.
-    if (!level.connection.hasCommitted) throw rolledBackError('unawaited');
+  const connecting = adapter.connect?.(root);
+  const loan = connecting && (await connecting);
+  call.level = level;
+  try {
+    if (loan) level.connection = loan.connection;
+    await adapter.transact(root, { level, work, options, loan: loan! });
+  } catch (error) {
+    if (level.status !== 'succeeded') throw error;
+    if (!level.connection.hasCommitted) throw level.connection.createFailure?.() ?? error;
+    // A hook or a logger has failed after the commit, and the writes are there to stay.
+    reportOrPrint(currentAnyScope(), error);
+  } finally {
+    call.level = undefined;
+    const releasing = loan && giveBack(loan);
+    if (releasing) await releasing;
   }
-  await (options.retries ? retryAfterConflicts(options.retries, transact) : transact());
+  // If a savepoint is still open, TypeORM releases it in place of the commit, and reports success.
+  if (!level.connection.hasCommitted) throw rolledBackError('unawaited');
 }
 
 async function savepoint<Orm>(adapter: Adapter<Orm>, tx: Orm, work: Work<Orm>): Promise<void> {

@@ -57,7 +57,7 @@ const adapter: Adapter<Knex, KnexLoan> = {
     }
     const settings = { isolationLevel, readOnly: isReadOnly(options) && !isMysql(root), ...others };
     await runLevel(level, loan.raw, work, (run, config) =>
-      root.transaction(run, { ...settings, ...config }),
+      root.transaction(run, Object.assign(settings, config)),
     );
   },
   defaultIsolation: (root) => (isMysql(root) ? 'repeatable read' : undefined),

@@ -48,10 +48,12 @@ export function parseOptions(options: unknown): RunOptions {
 
 /** Drops each of the `others` that is not in `ownNames`, with a warning. */
 export function keepOwnOptions(database: object, options: RunOptions, ownNames: string[]): void {
-  for (const [name, value] of Object.entries(options.others ?? {})) {
+  const { others } = options;
+  if (!others) return;
+  for (const [name, value] of Object.entries(others)) {
     if (ownNames.includes(name)) continue;
     warnOfIgnoredOption(database, name, `the adapter does not know ${name}: ${show(value)}`);
-    delete options.others![name];
+    delete others[name];
   }
 }
 

@@ -91,11 +91,14 @@ const adapter: Adapter<Manager, Loan<PgConnection> & { runner: QueryRunner }> = 
     manager.transaction = nested;
 
     const { isolationLevel, accessMode, others } = options;
+    const run = (): Promise<void> => level.run(work, manager);
+    const setModeAndRun = () =>
+      level.connection.sendChecked(`set transaction ${accessMode}`).then(run);
     try {
-      await transaction(isolationLevel?.toUpperCase() ?? others?.isolationLevel, async () => {
-        if (accessMode) await level.connection.sendChecked(`set transaction ${accessMode}`);
-        await level.run(work, manager);
-      });
+      await transaction(
+        isolationLevel?.toUpperCase() ?? others?.isolationLevel,
+        accessMode ? setModeAndRun : run,
+      );
     } finally {
       // A subscriber may have queued statements after the commit, without awaiting them.
       await level.connection.finishPending();

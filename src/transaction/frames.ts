@@ -48,7 +48,9 @@ export function startInFrame<T>(
     driverCall,
     ormTransaction,
   };
-  const inner = scope.record ? deriveScope(scope, { transaction }) : { ...scope, transaction };
+  const inner = scope.record
+    ? deriveScope(scope, { transaction })
+    : { tasks: scope.tasks, transaction };
   return startInAnyScope(inner, fn);
 }
 

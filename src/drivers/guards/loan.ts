@@ -4,11 +4,11 @@ import type { GuardedConnection } from './connection';
 export interface Loan<Connection extends GuardedConnection = GuardedConnection> {
   readonly connection: Connection;
   /** Returns the connection to its pool, which has to discard it if it `isDestroyed`. */
-  release(): unknown;
+  release(): Promise<unknown> | void;
 }
 
 /** The guard is closed first, so that nothing can send a statement once another request has it. */
-export function giveBack(loan: Loan): unknown {
+export function giveBack(loan: Loan): Promise<unknown> | void {
   const { connection } = loan;
   connection.close();
   if (!connection.restoreSession) return loan.release();

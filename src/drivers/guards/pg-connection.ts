@@ -176,7 +176,8 @@ export class PgConnection extends GuardedConnection {
 /** pg reads a config at once, so its caller may reuse it. SQL template tags define getters. */
 function copyConfig(config: Config): Config {
   const { text, name, values } = config;
-  return { ...config, text, name, values, callback: undefined };
+  // On Node 20, adding members after a spread is so slow that a transaction takes 10% longer.
+  return Object.assign({ text, name, values }, config, { callback: undefined });
 }
 
 export function isSubmittable(statement: unknown): statement is Submittable {

@@ -73,8 +73,8 @@ export function disableWarning(pool: PgPool): void {
   poolsWithoutWarning.add(pool);
 }
 
-export async function borrowFrom(pool: PgPool): Promise<Loan<PgConnection>> {
-  return loanOf(await pool.connect()!);
+export function borrowFrom(pool: PgPool): Promise<Loan<PgConnection>> {
+  return pool.connect()!.then(loanOf);
 }
 
 /**
@@ -90,7 +90,8 @@ export function interceptConnection(
   function intercept(client: PgClient): PgClient {
     const loan = loanOf(client);
     level.connection = loan.connection;
-    client.release = giveBack.bind(undefined, loan);
+    const release = (): void => void giveBack(loan);
+    client.release = release;
     return wrap(loan.connection);
   }
   // A call object of its own, so that nothing that an earlier attempt started is intercepted.
