@@ -2,8 +2,8 @@ import { type Adapter, createDriver, type Driver } from './adapter';
 import { expectSupported, hasMethods } from './guards/errors';
 import type { Loan } from './guards/loan';
 import { runNested } from './guards/nested';
-import type { Work } from './guards/nesting-level';
-import type { PgConnection } from './guards/pg-connection';
+import type { NestingLevel, Work } from './guards/nesting-level';
+import type { PgClient, PgConnection } from './guards/pg-connection';
 import { borrowFrom, isPgPool, type PgPool, preparePool } from './guards/pg-pool';
 
 interface Drizzle {
@@ -11,8 +11,13 @@ interface Drizzle {
   /** The result of `withReplicas` has this. */
   $primary?: Drizzle;
   transaction: (callback: Work<Drizzle>, options?: unknown) => Promise<unknown>;
-  /** Internal. It sends every statement through its `client`. */
-  session: Pick<Drizzle, 'transaction'> & { client: unknown };
+  session: Session;
+}
+
+/** Internal. It sends every statement through its `client`. */
+interface Session extends Pick<Drizzle, 'transaction'> {
+  client: unknown;
+  prepareQuery: (...args: unknown[]) => { execute: (values: unknown) => Promise<unknown> };
 }
 
 /**
@@ -38,15 +43,13 @@ const adapter: Adapter<Drizzle, Loan<PgConnection>> = {
   prepare,
   connect: (root) => borrowFrom(root.$client as PgPool),
   transact(root, { level, work, options: { isolationLevel, accessMode, others } }) {
-    // Drizzle lets a handle use its client after the transaction, so it gets a guarded one.
     const client = level.connection.clientFor(level);
-    const session = Object.create(root.session, { client: { value: client } }) as Drizzle;
     const config = (isolationLevel ?? accessMode ?? others) && {
       isolationLevel,
       accessMode,
       ...others,
     };
-    return session.transaction((tx) => {
+    return guardSession(root.session, client, level).transaction((tx) => {
       tx.$client = { query: client.query };
       if (root.$primary) tx.$primary = tx;
       const transaction: Drizzle['transaction'] = (callback, options) =>
@@ -57,6 +60,28 @@ const adapter: Adapter<Drizzle, Loan<PgConnection>> = {
   },
 };
 
+/** Drizzle lets a handle use its client after the transaction, so it gets a guarded one. */
+function guardSession(original: Session, client: PgClient, level: NestingLevel): Session {
+  // Drizzle would wrap the guard's error in one that has no code, or answer from its cache.
+  const prepareQuery: Session['prepareQuery'] = (...args) => {
+    const query = original.prepareQuery.apply(session, args);
+    const { execute } = query;
+    function checkAndExecute(values: unknown): Promise<unknown> {
+      try {
+        level.checkCaller();
+      } catch (error) {
+        return Promise.reject(error as Error);
+      }
+      return execute.call(query, values);
+    }
+    query.execute = checkAndExecute;
+    return query;
+  };
+  const members = { client: { value: client }, prepareQuery: { value: prepareQuery } };
+  const session = Object.create(original, members) as Session;
+  return session;
+}
+
 function prepare(db: Drizzle | undefined): PgPool {
   const session = db?.session;
   const kind: unknown =
@@ -65,7 +90,7 @@ function prepare(db: Drizzle | undefined): PgPool {
   const pool = db?.$client;
   expectSupported(
     kind === 'NodePgSession' &&
-      hasMethods(session, 'transaction') &&
+      hasMethods(session, 'transaction', 'prepareQuery') &&
       session?.client === pool &&
       isPgPool(pool),
     'drizzleDriver',

@@ -7,7 +7,7 @@ import { kyselyDriver } from 'koa-ambient/kysely';
 import { pgDriver } from 'koa-ambient/pg';
 import { prismaDriver } from 'koa-ambient/prisma';
 import { typeormDriver } from 'koa-ambient/typeorm';
-import { fail, job, statementCode } from '../support/contract.mjs';
+import { codeOf, fail, job } from '../support/contract.mjs';
 import { DATABASES } from '../support/docs.mjs';
 import { afterTest, beforeAll, collectWarnings, gate, rejection } from '../support/http.mjs';
 import { boom } from '../support/outcome.mjs';
@@ -123,7 +123,7 @@ describe('on PostgreSQL,', () => {
         expect(seen).to.eql(tenants.map((tenant) => [{ tenant }]));
         const switchTenant = () =>
           job(() => run(() => withState({ tenant: 'b' }, read)), { tenant: 'a' });
-        expect(statementCode(await rejection(switchTenant()))).to.equal('ERR_TRANSACTION_KEY');
+        expect(await codeOf(switchTenant)).to.equal('ERR_TRANSACTION_KEY');
       });
 
       it('begins in the database that root() returns, and not in its own', async () => {

@@ -6,7 +6,7 @@ import { expect } from 'chai';
 import Koa from 'koa';
 import { transactional } from 'koa-ambient';
 import ts from 'typescript';
-import { fail, statementCode } from '../support/contract.mjs';
+import { codeOf, fail } from '../support/contract.mjs';
 import { beforeAll, collectWarnings, gate, rejection, send, serve } from '../support/http.mjs';
 import { boom } from '../support/outcome.mjs';
 import { RELEASES } from '../support/package.mjs';
@@ -74,7 +74,7 @@ describe('on PostgreSQL,', () => {
             await rejection(throughOlder(() => savepoint(() => add(2).then(fail))));
             await rejection(throughOlder(() => nest(() => add(3).then(fail))));
             await throughOlder(() => nest(() => add(4)));
-            late = rejection(ended.then(() => add(5))).then(statementCode);
+            late = codeOf(() => ended.then(() => add(5)));
           }
           await inRequest(() => run(work));
           ended.open();

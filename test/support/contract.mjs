@@ -32,8 +32,6 @@ const END_TIMEOUT_MS = 4321;
 export const job = (fn, state) => runInCtx({ state }, fn);
 export const fail = () => Promise.reject(boom);
 export const codeOf = async (fn) => (await rejection((async () => fn())())).code;
-/** Drizzle makes the error of a statement the `cause` of its own. */
-export const statementCode = (error) => error.code ?? error.cause?.code;
 
 /**
  * The tests that every driver passes. `setUp()` gives its `database`, `insert(handle, n)`, and

@@ -312,6 +312,22 @@ describe('transactional()', () => {
       expect(server.app.errors.map(({ code }) => code)).to.eql(['ERR_TRANSACTION_ENDED']);
     });
 
+    it('do not end the process either if an ORM has wrapped our error in its own', async () => {
+      const { database } = standIn();
+      const query = () => Promise.resolve().then(database.get);
+      async function listener() {
+        await query().catch((cause) => Promise.reject(new Error('Failed query', { cause })));
+      }
+      const server = await serveWith(async ({ req }) => {
+        await database.run(() => void req.on('data', listener));
+        client.write('ab');
+        await once(req, 'end');
+      });
+      const client = connect(server, HEAD);
+      await until(() => server.app.errors.length > 0);
+      expect(server.app.errors.map(({ cause }) => cause.code)).to.eql(['ERR_TRANSACTION_ENDED']);
+    });
+
     it('hear of an earlier client disconnect inside the transaction', async () => {
       const [{ database, root }, heard] = [standIn(), gate()];
       const server = await serveWith(async ({ req }) => {

@@ -5,7 +5,7 @@ import { Readable } from 'node:stream';
 import { setImmediate as tick } from 'node:timers/promises';
 import { expect } from 'chai';
 import { currentCtx, transactional, withState } from 'koa-ambient';
-import { codeOf, fail, job, statementCode } from '../../support/contract.mjs';
+import { codeOf, fail, job } from '../../support/contract.mjs';
 import {
   collectWarnings,
   connect,
@@ -59,7 +59,7 @@ export function itBehavesLikeTheOrm(setUp) {
       });
       ended.open();
       const result = await settled;
-      if (way === 'db') expect([statementCode(result), await stored()]).to.eql([ENDED, []]);
+      if (way === 'db') expect([result.code, await stored()]).to.eql([ENDED, []]);
     });
 
     // Kysely and the oldest Prisma have no nested transactions.
@@ -96,7 +96,7 @@ export function itBehavesLikeTheOrm(setUp) {
       orm.stream && Promise.resolve(orm.stream(db)).then(read),
     ].filter(Boolean);
   }
-  const codesOf = (uses) => Promise.all(uses.map((use) => rejection(use).then(statementCode)));
+  const codesOf = (uses) => Promise.all(uses.map((use) => codeOf(() => use)));
 
   for (const [what, finish, isSavepoint] of [
     ['a commit', () => {}],
@@ -148,7 +148,10 @@ export function itBehavesLikeTheOrm(setUp) {
     });
     const client = connect(server, 'POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\n\r\n');
     await until(() => server.app.errors.length === 2);
-    expect([server.app.errors.map(statementCode), await stored()]).to.eql([[ENDED, ENDED], []]);
+    expect([server.app.errors.map(({ code }) => code), await stored()]).to.eql([
+      [ENDED, ENDED],
+      [],
+    ]);
   });
 
   /** Calls `beside` while a savepoint is open, and then lets the savepoint call `finish`. */
