@@ -1,4 +1,5 @@
 import type { TLSSocket } from 'node:tls';
+import type { Request } from 'koa';
 import { outermostParameter, outermostValue } from '../headers/forwarding/hops';
 import { addressHeader, countTrustedHops, trustsPeer } from './hops';
 import { peerOf } from './peer';
@@ -108,6 +109,10 @@ function createRequestView(request: ExtendedRequest, name: string, value: string
   const socket = socketOf(request);
   // `Object.create(request)` would be simpler, but V8 takes microseconds to turn an object into a
   // prototype, and each request is a new object.
-  const view = Object.create(request[KOA_REQUEST], { socket: { value: socket } }) as object;
-  return Object.assign(view, { app: request.app, ctx: request.ctx, req: request.req, get });
+  const view = Object.create(request[KOA_REQUEST], { socket: { value: socket } }) as Request;
+  view.app = request.app;
+  view.ctx = request.ctx;
+  view.req = request.req;
+  view.get = get;
+  return view;
 }
