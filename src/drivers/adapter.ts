@@ -10,7 +10,7 @@ import { NestingLevel, type Work } from './guards/nesting-level';
 import { runInSqlSavepoint } from './guards/savepoint';
 import { warnIfEscaping, watchCallback } from './guards/warnings';
 import { canJoin, keepOwnOptions, parseOptions, type RunOptions } from './options';
-import { retryAfterConflicts } from './retry';
+import { explainRefusal, retryAfterConflicts } from './retry';
 
 /** What differs between ORMs. `Orm` is the type of the root and of a transaction's handle. */
 export interface Adapter<Orm, OwnLoan extends Loan = Loan> {
@@ -104,6 +104,7 @@ async function transact<Orm>(
     if (loan) level.connection = loan.connection;
     await adapter.transact(root, { level, work, options, loan: loan! });
   } catch (error) {
+    if (level.status === 'failed') explainRefusal(error, level.connection.refusalCause);
     if (level.status !== 'succeeded') throw error;
     if (!level.connection.hasCommitted) throw level.connection.createFailure?.() ?? error;
     // A hook or a logger has failed after the commit, and the writes are there to stay.

@@ -26,6 +26,8 @@ export abstract class GuardedConnection {
   isDestroyed = false;
   /** If this is set, no statement but a rollback is sent. It creates the error for the caller. */
   createFailure: (() => Error) | undefined;
+  /** The earlier error because of which the server has last refused a statement. */
+  refusalCause: unknown;
   /** Whether the server has answered a commit or a rollback, and has no transaction open. */
   private isKnownIdle = false;
   /** The end of the queue of statements. It is `undefined` while the connection is free. */

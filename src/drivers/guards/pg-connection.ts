@@ -5,6 +5,9 @@ import { rolledBackError } from '../../transaction/errors';
 import { GuardedConnection, type StatementSource } from './connection';
 import { override } from './override';
 
+/** The SQLSTATE of every statement after a failed one. */
+export const IN_FAILED_TRANSACTION = '25P02';
+
 type Callback = (error: unknown, result?: unknown) => void;
 type Config = { text?: string; name?: string; values?: unknown; callback?: Callback };
 type Statement = string | Config | Submittable;
@@ -97,6 +100,9 @@ export class PgConnection extends GuardedConnection {
   }
 
   protected override noteError(error: unknown): void {
+    if ((error as { code?: unknown } | undefined)?.code === IN_FAILED_TRANSACTION) {
+      this.refusalCause = this.statementError;
+    }
     this.statementError ??= error;
     super.noteError(error);
   }

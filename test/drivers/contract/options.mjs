@@ -1,6 +1,7 @@
 // The options of `run`. `setUp` has the `name` of a set-up, its `driver` and `orm`, `stored()`, and
 // `query()` for another connection.
 import { scheduler } from 'node:timers/promises';
+import { inspect } from 'node:util';
 import { expect } from 'chai';
 import { transactional } from 'koa-ambient';
 import { codeOf, fail } from '../../support/contract.mjs';
@@ -187,6 +188,33 @@ export function itRetries(setUp) {
   if (name === 'MySQL') return;
 
   const raise = (code) => execute(`do $$ begin raise sqlstate '${code}'; end $$`);
+
+  for (const [where, failAndGoOn] of Object.entries({
+    'after it': (conflict) => rejection(conflict()).then(() => orm.insert(db, 1)),
+    'beside its savepoint': async (conflict) => {
+      const [failed, refused] = [gate(), gate()];
+      const waitForRefusal = () => refused;
+      const part = savepoint(() => conflict().finally(failed.open).finally(waitForRefusal));
+      await failed;
+      const beside = Promise.resolve(orm.insert(db, 1)).finally(refused.open);
+      await Promise.all([beside, part]);
+    },
+  })) {
+    it(`retries a conflict, and no other error, for which a statement ${where} is refused`, async () => {
+      const attempts = { 40001: 0, 23505: 0 };
+      for (const code of Object.keys(attempts)) {
+        async function work() {
+          attempts[code]++;
+          await failAndGoOn(async () => await raise(code));
+        }
+        const error = await rejection(run(work, { retries: 1 }));
+        expect(inspect(error, { depth: 9 }))
+          .to.include('25P02')
+          .and.include(code);
+      }
+      expect(attempts).to.eql({ 40001: 2, 23505: 1 });
+    });
+  }
 
   it('retries a conflict that only the commit reports', async () => {
     const [bothWritten, firstDone] = [gate(), gate()];
