@@ -59,7 +59,9 @@ export function keepOwnOptions(database: object, options: RunOptions, ownNames: 
 
 /** The option is not refused, because a wrapper of `begin` may have a use for it. */
 export function warnOfIgnoredOption(database: object, name: string, reason: string): void {
-  const fix = 'Correct it or remove it. A wrapped begin should not pass its own options on.';
+  const fix =
+    'Correct it or remove it. If it is meant for a begin function of your own, remove it there ' +
+    "before you call the adapter's begin.";
   warnOnce(database, `run() ignores an option, because ${reason}. ${fix}`, `option ${name}`);
 }
 

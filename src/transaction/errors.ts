@@ -51,7 +51,9 @@ export function noSavepointError(): TypeError {
 
 const ROLLBACK_REASONS = {
   nested: 'a nested run() failed. To go on after a failure, use savepoint() instead of run().',
-  unawaited: 'a nested run(), a savepoint() or a nested transaction had not finished. Await it.',
+  unawaited:
+    'a nested run(), a savepoint() or a nested transaction had not finished. Await it, with ' +
+    'Promise.allSettled if there are several.',
   savepoint: 'a savepoint could not be rolled back. Check the savepoint option and the connection.',
   timeout: 'endTimeout ended the request. Set a time limit on whatever the transaction awaits.',
   // Only an adapter can notice the rest.

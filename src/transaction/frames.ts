@@ -13,7 +13,7 @@ import type { DriverCall } from './driver-call';
 interface OwnMembers {
   readonly driverCall?: DriverCall;
   /** A transaction that the ORM runs by itself, on a connection from `source`. */
-  readonly ormTransaction?: { readonly source: object; isOpen: boolean };
+  readonly ormTransaction?: { readonly source: object; warnOfEscape(): void };
 }
 
 export interface Frame extends TransactionFrame, OwnMembers {

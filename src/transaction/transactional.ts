@@ -127,7 +127,9 @@ export function transactional(
 
   function afterCommit(fn: () => unknown): void {
     expectFunction('afterCommit()', 'fn', fn);
-    const attempt = expectUsable(findAttempt());
+    const frame = findFrame(currentAnyScope(), database);
+    frame?.ormTransaction?.warnOfEscape();
+    const attempt = expectUsable(frame?.attempt);
     const callback = { fn, branch: currentAnyScope().branch };
     if (attempt) attempt.afterCommit.push(callback);
     else void keepBusy((scope) => runAfterCommit(scope, [callback]));

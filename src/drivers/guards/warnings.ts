@@ -16,9 +16,10 @@ const BYPASS =
   'through database.handle, or wrap it in database.outside() if it should stay outside.';
 
 const ESCAPE =
-  'code inside db.transaction(work) used db or database.run(). That statement is not part of the ' +
-  'transaction, and a rollback does not undo it. Replace db.transaction(work) with ' +
-  'database.run(work), or wrap the statement in database.outside() if it should stay outside.';
+  'code inside db.transaction(work) used db, database.run() or database.afterCommit(). That call ' +
+  'is not part of the transaction, so it takes effect even after a rollback. Replace ' +
+  'db.transaction(work) with database.run(work), or wrap the call in database.outside() if it ' +
+  'should stay outside.';
 
 const kindsByDatabase = new WeakMap<object, Set<string>>();
 
@@ -47,17 +48,20 @@ export function warnIfBypassing(source: object, isInOrmTransaction = false): voi
 }
 
 export function warnIfEscaping(frame: Frame | undefined, source: object): void {
-  const transaction = frame?.ormTransaction;
-  if (transaction?.isOpen && transaction.source === source) warnOnce(frame!.database, ESCAPE);
+  if (frame?.ormTransaction?.source === source) frame.ormTransaction.warnOfEscape();
 }
 
 /** Wraps the callback of an ORM's own transaction, so that `warnIfEscaping` knows when it runs. */
 export function watchCallback(database: object, source: object, callback: Callback): Callback {
   return (...args) => {
-    const ormTransaction = { source, isOpen: true };
+    let isOpen = true;
     function close(): void {
-      ormTransaction.isOpen = false;
+      isOpen = false;
     }
+    function warnOfEscape(): void {
+      if (isOpen) warnOnce(database, ESCAPE);
+    }
+    const ormTransaction = { source, warnOfEscape };
     let result: unknown;
     try {
       const start = (): unknown => callback(...args);

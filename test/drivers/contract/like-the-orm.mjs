@@ -235,12 +235,13 @@ export function itBehavesLikeTheOrm(setUp) {
     expect([warnings, await stored()]).to.eql([[], [1, 2, 3]]);
   });
 
-  it("warns once about db or run inside the ORM's own transaction, whose rollback they escape", async () => {
+  it("warns once about db, run or afterCommit inside the ORM's own transaction, whose rollback they escape", async () => {
     const warnings = collectWarnings();
-    const escapes = [];
+    const [escapes, mails] = [[], []];
     for (const [first, escape] of [
       [1, ({ handle }, n) => add(n, handle)],
       [3, ({ handle, run }, n) => run(() => add(n, handle))],
+      [5, ({ afterCommit }, n) => afterCommit(() => mails.push(n))],
     ]) {
       const own = transactional(setUp.driver);
       async function work(n) {
@@ -253,7 +254,8 @@ export function itBehavesLikeTheOrm(setUp) {
       await rejection(job(() => orm.nest(own.handle, () => work(first + 1))));
       await Promise.all(escapes);
     }
-    expect(await stored()).to.eql([1, 2, 3, 4]);
-    expect(warnings.map((text) => text.includes('with database.run(work)'))).to.eql([true, true]);
+    expect([...(await stored()), ...mails]).to.eql([1, 2, 3, 4, 5, 6]);
+    expect(warnings).to.have.length(3);
+    for (const text of warnings) expect(text).to.include('with database.run(work)');
   });
 }
