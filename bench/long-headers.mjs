@@ -28,6 +28,9 @@ const RUNS = {
   regions: (index) => `,zh-${100 + (index % 900)}`,
   'encoded words': (index) => `=?${index % 500 ? 'utf-8' : 'gbk'}?Q?=41?= `,
   parameters: (index) => `;a${index}=a`,
+  'numeric parameters': (index) => `;${index}99=`,
+  'members with a numeric parameter': (index) => `,*/*;999=${index}`,
+  'members with a new parameter': (index) => `,*;a${index}=`,
   'extended parameters': (index) => `;a${index}*=x''a`,
 };
 const ENDINGS = ['', '!', '"', ']', ';q=2', ';q=0.5', ';q=0'];

@@ -132,6 +132,27 @@ describe('one long language tag beside many short ones', () => {
   });
 });
 
+describe('a list with many parameters', () => {
+  for (const [method, name, filler, offer] of [
+    ['accepts', 'accept', 'a/b', 'text/html'],
+    ['acceptsLanguages', 'accept-language', 'en', 'de'],
+    ['acceptsEncodings', 'accept-encoding', 'br', 'gzip'],
+    ['acceptsCharsets', 'accept-charset', 'latin1', 'utf-8'],
+  ]) {
+    function acceptsAfter(parameter, count) {
+      const header = `${filler};${parameter},`.repeat(count) + offer;
+      const ctx = contextOf(createApp(), { [name]: header });
+      return [ctx[method](offer), ctx[method]().includes(offer)];
+    }
+
+    it(`is read by ctx.${method}() up to its 65th parameter that is not a weight`, () => {
+      expect(acceptsAfter('999=a', 64)).to.eql([offer, true]);
+      expect(acceptsAfter('999=a', 65)).to.eql([false, false]);
+      expect(acceptsAfter(' Q = 0.5', 1000)).to.eql([offer, true]);
+    });
+  }
+});
+
 describe('Intl.Locale', () => {
   function countLookups(header, ...offers) {
     let count = 0;

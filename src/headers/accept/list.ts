@@ -1,5 +1,8 @@
 import { parse } from 'content-type';
 
+const MAX_PARAMETERS = 64;
+const PARAMETER_OTHER_THAN_WEIGHT = /;(?![ \t]*q[ \t]*=)[^;,=]*=/gi;
+
 export interface Member {
   /** The whole member as it was written, parameters included. */
   text: string;
@@ -17,4 +20,17 @@ export function parseList(header: string): Member[] {
     start = index + 1;
   }
   return members;
+}
+
+/**
+ * Cuts off a list that has far more parameters than any client sends. The parser stores them as an
+ * object's keys, and V8 is slow at new keys. For the key `999`, it allocates a thousand slots.
+ */
+export function limitParameters(header: string): string {
+  let count = 0;
+  for (const { index } of header.matchAll(PARAMETER_OTHER_THAN_WEIGHT)) {
+    count++;
+    if (count > MAX_PARAMETERS) return header.slice(0, index);
+  }
+  return header;
 }

@@ -4,7 +4,6 @@ import { lookup } from 'mime-types';
 import Negotiator from 'negotiator';
 import { parseList } from './list';
 
-const LONE_STAR = /^([ \t]*)\*(?=[ \t]*(?:;|$))/;
 const UTF8_PARAMETER = /;[ \t]*charset[ \t]*=[ \t]*(?:utf-?8|"utf-?8")(?=[ \t]*(?:;|$))/gi;
 const UTF8 = /^utf-?8$/i;
 const CHARSET_PARAMETER = /;[ \t]*charset[ \t]*=/i;
@@ -45,8 +44,8 @@ function negotiator(accept: string): Negotiator {
  * UTF-8 charset dropped or normalized.
  */
 function repair(header: string, dropUtf8: boolean): string[] {
-  return parseList(header).map(({ text, parameters }) => {
-    const range = text.replace(LONE_STAR, '$1*/*');
+  return parseList(header).map(({ text, value, parameters }) => {
+    const range = value === '*' ? text.replace('*', '*/*') : text;
     if (!UTF8.test(parameters.charset ?? '')) return range;
     return range.replace(UTF8_PARAMETER, dropUtf8 ? '' : ';charset=utf-8');
   });

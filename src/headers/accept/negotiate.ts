@@ -3,7 +3,7 @@ import { Cache, copy, estimateBytes } from '../cache';
 import { trimSpace } from '../syntax';
 import { chooseEncoding, listEncodings, type Order } from './encodings';
 import { chooseLanguage, listLanguages } from './languages';
-import { parseList } from './list';
+import { limitParameters, parseList } from './list';
 import { chooseMediaType, listMediaTypes } from './media-types';
 
 /**
@@ -116,7 +116,7 @@ function computeAnswer(
   offers: string[],
   order: Order,
 ): Answer {
-  const value = header && trimSpace(header);
+  const value = header && limitParameters(trimSpace(header));
   if (offers.length === 0) return acceptHeader.list(value, order);
   const separateOffers = offers.some((offer) => offer.includes(','))
     ? offers.flatMap(splitOffers)
