@@ -213,7 +213,7 @@ describe('the block for MySQL', () => {
     expect([rows, await stored()]).to.eql([[{ autocommit: 0 }], [1]]);
   });
 
-  for (const text of ['START TRANSACTION', 'begin', '/* comment */ begin work;', 'commit']) {
+  for (const text of ['START TRANSACTION', 'begin', '/** comment */ begin work;', 'commit']) {
     it(`refuses "${text}", also as a stream`, async () => {
       for (const send of [execute, () => database.get().raw(text).stream().toArray()]) {
         const error = await failureOf(() => send(text));

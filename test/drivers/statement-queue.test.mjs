@@ -195,6 +195,17 @@ describe('the queue of statements', () => {
       });
     }
 
+    it('tells the reader of a cursor that a savepoint has cut off, instead of ending its rows', async () => {
+      const codes = await inTransaction(async () => {
+        const cursor = (await connect()).query(new Cursor('select generate_series(1, 9)'));
+        await cursor.read(1);
+        await block.database.savepoint(() => {});
+        const errors = [rejection(cursor.read(1)), new Promise((done) => cursor.read(1, done))];
+        return (await Promise.all(errors)).map(({ code }) => code);
+      });
+      expect(codes).to.eql(['ERR_TRANSACTION_ENDED', 'ERR_TRANSACTION_ENDED']);
+    });
+
     it('gives a late COPY an error', async () => {
       const kept = await inTransaction(connect);
       const copy = kept.query(requireDriver('pg-copy-streams').from('copy items from stdin'));

@@ -20,7 +20,7 @@ export interface MysqlClient extends EventEmitter {
 const SERVER_STATUS_IN_TRANS = 1;
 
 /** What may stand before a statement's first word. The server executes `/*!` and `/*M!` comments. */
-const PREFIX = /^(?:[\s(]+|\/\*(?!M?!)[^*]*\*\/|(?:#|--(?=\s))[^\n]*)*/;
+const PREFIX = /^(?:[\s(]+|\/\*(?!M?!)[^]*?\*\/|(?:#|--(?=\s))[^\n]*)*/;
 const BEGIN = /^(start\s+transaction\b|begin(\s+work)?\s*(;|$))/i;
 /** These can end the transaction only by failing. A trigger or a function is not allowed to commit. */
 const PLAIN =
@@ -123,8 +123,9 @@ export class MysqlConnection extends GuardedConnection {
   }
 
   /**
-   * A procedure may end the transaction and go on writing, so autocommit has to be off. It may also
-   * begin another transaction, which the flags do not show. But either removes every savepoint.
+   * Sets a savepoint, sends the statement, and checks that the savepoint still exists. If it does
+   * not, the statement has ended the transaction. The flags cannot show that, because a procedure
+   * may begin another one. It may also go on writing, so autocommit has to be off.
    */
   private async sendInMarker(send: Send): Promise<unknown> {
     if (this.wasAutocommitOn === undefined) {

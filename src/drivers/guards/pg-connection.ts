@@ -30,6 +30,7 @@ interface Submittable extends Config, Partial<Pick<Readable, 'on' | 'destroy' | 
   handleReadyForQuery: (...args: unknown[]) => void;
   cursor?: Submittable;
   close?: (callback?: () => void) => unknown;
+  read?: (count: number, callback?: Callback) => unknown;
 }
 
 export class PgConnection extends GuardedConnection {
@@ -154,7 +155,7 @@ export class PgConnection extends GuardedConnection {
       // A COPY has no way to be stopped but to close the connection.
       if (!cursor.close) this.destroy('stream');
       else if (query.destroy) query.destroy(error);
-      else cursor.close(() => {});
+      else cutOff(cursor, error);
     });
 
     return new Promise((resolve, reject) => {
@@ -177,6 +178,13 @@ export class PgConnection extends GuardedConnection {
       this.rawQuery(query);
     });
   }
+}
+
+/** A closed cursor gives no more rows, so its reader would think that it had read them all. */
+function cutOff(cursor: Submittable, error: Error): void {
+  cursor.close!(() => {});
+  cursor.read = (_count, callback) =>
+    callback ? process.nextTick(callback, error) : Promise.reject(error);
 }
 
 /** pg reads a config at once, so its caller may reuse it. SQL template tags define getters. */
