@@ -14,9 +14,9 @@ import { explainRefusal, retryAfterConflicts } from './retry';
 
 /** What differs between ORMs. `Orm` is the type of the root and of a transaction's handle. */
 export interface Adapter<Orm, OwnLoan extends Loan = Loan> {
-  /** The options that go to the ORM as they are, unless their value has a common meaning. */
+  /** The options that the ORM gets unchanged, if `parseOptions` does not know their name or value. */
   readonly ownOptions: string[];
-  /** Set this if code checks that a handle is an object. */
+  /** Makes `typeof db` give `'object'`. By default, `db` is a function, as a Knex instance is. */
   readonly isObject?: true;
   /** Checks and prepares the instance. It returns its pool, or an object that stands for that. */
   prepare(root: Orm): object;
@@ -136,7 +136,10 @@ async function savepoint<Orm>(adapter: Adapter<Orm>, tx: Orm, work: Work<Orm>): 
   }
 }
 
-/** With no `run` around it, `db.transaction(work)` is the ORM's own, which `db` does not join. */
+/**
+ * Returns `root[name]`. With no `run` around it, `db.transaction(work)` is the ORM's own
+ * transaction, which `db` does not join. So that method is wrapped, to warn if `work` uses `db`.
+ */
 function readMember<Orm>(adapter: Adapter<Orm>, database: object, root: Orm, name: PropertyKey) {
   const member = (root as Record<PropertyKey, unknown>)[name];
   // A Prisma model can have such a name too.

@@ -17,7 +17,7 @@ export interface RunOptions {
   isolationLevel?: IsolationLevel | undefined;
   accessMode?: 'read only' | 'read write' | undefined;
   retries?: number | undefined;
-  /** Every option whose name or value has no common meaning. */
+  /** Every option whose name or value `parseOptions` does not know. */
   others?: Record<string, unknown> | undefined;
 }
 

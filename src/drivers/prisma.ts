@@ -96,9 +96,11 @@ function toPascalCase(words: string): string {
 /** Prisma would run a batch, `$transaction([...])`, in a separate transaction, even on `tx`. */
 function joinTransactions(tx: Prisma, transaction: Transaction, level: NestingLevel): Prisma {
   async function runBatch(operations: Operation[], options: unknown): Promise<unknown> {
+    // This throws if the caller is not in the transaction.
     level.callersAttempt();
-    // An operation that was built outside `run` would go to the pool. With Prisma's own `kind`, it
-    // would be sent only once, and a retry would get the result that has been rolled back.
+    // Each operation gets our transaction, or one that was built outside `run` would go to the pool.
+    // Prisma caches an operation's result under its own `kind`, so a retry would get a result that
+    // has been rolled back. `guardOperations` restores the `kind` before the operation is sent.
     const batch = { ...transaction, kind: 'batch in run' };
     return level.call.database.run(async () => {
       const results = [];

@@ -26,7 +26,7 @@ export abstract class GuardedConnection {
   isDestroyed = false;
   /** If this is set, no statement but a rollback is sent. It creates the error for the caller. */
   createFailure: (() => Error) | undefined;
-  /** The earlier error because of which the server has last refused a statement. */
+  /** When PostgreSQL refuses a statement after a failed one, this is the failed one's error. */
   refusalCause: unknown;
   /** Whether the server has answered a commit or a rollback, and has no transaction open. */
   private isKnownIdle = false;

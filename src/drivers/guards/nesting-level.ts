@@ -11,8 +11,8 @@ export type Work<Tx> = (tx: Tx) => Promise<unknown>;
 
 /**
  * One level of nesting on a connection: the transaction itself, or one of its savepoints. The open
- * levels form a chain, in which only the transaction has no `parent`. A level outlives its attempt
- * at both ends, because the ORM and the user's wrappers send statements before and after that.
+ * levels form a chain, in which only the transaction has no `parent`. A level begins before the user's
+ * callback (an `Attempt`) and ends after it, because the ORM sends statements at those times too.
  */
 export class NestingLevel<
   Connection extends GuardedConnection = GuardedConnection,
@@ -64,8 +64,9 @@ export class NestingLevel<
   checkCaller(): boolean {
     const { database, settings } = this.call;
     const isFromDriver = currentDriverCall()?.settings === settings;
-    // `currentAttempt` throws in code that has outlived its savepoint, which would write to the outer
-    // level. An ORM's hook is exempt, because the ORM lets it leave a statement unawaited.
+    // Code that has outlived its savepoint would write to the outer level, so `currentAttempt` throws
+    // for it. The hooks that an ORM calls from `begin` or `savepoint` skip that check, because the
+    // ORM lets them leave a statement unawaited.
     const attempt = isFromDriver
       ? findFrame(currentAnyScope(), database)?.attempt
       : database.currentAttempt();

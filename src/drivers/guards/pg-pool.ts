@@ -100,7 +100,7 @@ export function interceptConnection(
   return startInFrame(currentAnyScope(), database, { driverCall }, transact);
 }
 
-/** A guard has destroyed the connection unless it is idle, so an ORM's opinion is not needed. */
+/** The guard alone decides whether the pool discards the connection, whatever an ORM asks for. */
 function loanOf(client: PgClient): Loan<PgConnection> {
   const connection = new PgConnection(client);
   const { release } = client;

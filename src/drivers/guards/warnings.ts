@@ -1,4 +1,4 @@
-// Results that released programs may rely on, but that are probably mistakes.
+// Warns about code that is probably a mistake. Throwing would break the programs that rely on it.
 import { currentAnyScope } from '../../context/no-request';
 import { isThenable } from '../../context/storage';
 import {
