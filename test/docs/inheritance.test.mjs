@@ -18,9 +18,9 @@ import { connect, createApp, gate, listen, send, serve } from '../support/http.m
 /** For each row of the table, how to hand over a function. */
 const ROWS = {
   '`withState`': (fn) => withState({}, fn),
-  '`runInCtx`': (fn) => runInCtx({}, fn),
+  '`runInCtx`, with a new `ctx`': (fn) => runInCtx({}, fn),
   '`detach`': (fn) => detach(fn),
-  '`database.run`': (fn, database) => database.run(fn),
+  '[`database.run`](transactions.md)': (fn, database) => database.run(fn),
   '`database.outside`': (fn, database) => database.outside(fn),
   'an `afterCommit` callback': (fn, database) => database.afterCommit(fn),
   'an `onEnd` callback': (fn) => onEnd(fn),
