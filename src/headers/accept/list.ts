@@ -27,10 +27,11 @@ export function parseList(header: string): Member[] {
  * object's keys, and V8 is slow at new keys. For the key `999`, it allocates a thousand slots.
  */
 export function limitParameters(header: string): string {
-  let count = 0;
-  for (const { index } of header.matchAll(PARAMETER_OTHER_THAN_WEIGHT)) {
-    count++;
-    if (count > MAX_PARAMETERS) return header.slice(0, index);
+  // `matchAll` would copy the pattern on each call, which costs more than the search.
+  PARAMETER_OTHER_THAN_WEIGHT.lastIndex = 0;
+  for (let count = 1; ; count++) {
+    const match = PARAMETER_OTHER_THAN_WEIGHT.exec(header);
+    if (!match) return header;
+    if (count > MAX_PARAMETERS) return header.slice(0, match.index);
   }
-  return header;
 }
