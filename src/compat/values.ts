@@ -9,7 +9,7 @@ addAccessors(ValueEntry.prototype, {
     return this.dependents as Set<ValueEntry & SharedValue>;
   },
   get borrowers() {
-    return [...this.usedByCalls];
+    return this.usedByCalls;
   },
   get late() {
     return this.isCreatedInCleanup;
@@ -31,13 +31,16 @@ addAccessors(CleanupCall.prototype, {
   },
 } satisfies Accessors<CleanupCall, SharedCleanupCall>);
 
-const FOREIGN_VALUE_ACCESSORS: Accessors<SharedValue, Omit<ValueEntry, 'dependencies'>> = {
+const FOREIGN_VALUE_ACCESSORS: Accessors<
+  SharedValue,
+  Omit<ValueEntry, 'dependencies' | 'runningCalls'>
+> = {
   get dependents() {
     this.users.forEach(toValueEntry);
     return this.users as Set<SharedValue & ValueEntry>;
   },
   get usedByCalls() {
-    return new Set(this.borrowers);
+    return this.borrowers ?? [];
   },
   get isCreatedInCleanup() {
     return Boolean(this.late);

@@ -1,5 +1,10 @@
 import type { CleanupTask } from './end-tracker';
 
+interface Call {
+  readonly running: boolean;
+  readonly finished: Promise<void>;
+}
+
 /** A `perRequest` value in one request: the result of one factory call, or of one `set()`. */
 export class ValueEntry {
   /** What the factory returned. For an async factory, this is its promise. */
@@ -10,8 +15,8 @@ export class ValueEntry {
   readonly dependents = new Set<ValueEntry>();
   /** The values that this value's factory used. */
   dependencies?: Set<ValueEntry>;
-  /** The clean-up calls that used this value. It is not disposed of while one of them runs. */
-  readonly usedByCalls = new Set<{ readonly running: boolean; readonly finished: Promise<void> }>();
+  /** The clean-up calls that used this value and are still running. Its disposal waits for them. */
+  readonly runningCalls = new Set<Call>();
   /** Calls the user's `dispose` function, if there is one. */
   dispose?: CleanupTask;
   /** The whole disposal, including the wait for the code that still uses the value. */
@@ -25,4 +30,9 @@ export class ValueEntry {
      */
     readonly isCreatedInCleanup: boolean,
   ) {}
+
+  /** `runningCalls` as an array, which is how every copy of the package since 0.5 reads them. */
+  get usedByCalls(): Call[] {
+    return [...this.runningCalls];
+  }
 }

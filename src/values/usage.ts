@@ -40,11 +40,11 @@ export function forgetUses(entry: ValueEntry): void {
   }
 }
 
-function addCall({ usedByCalls }: ValueEntry, call: CleanupCall): void {
-  if (usedByCalls.has(call)) return;
-  usedByCalls.add(call);
+function addCall({ runningCalls }: ValueEntry, call: CleanupCall): void {
+  if (runningCalls.has(call)) return;
+  runningCalls.add(call);
   // An open request may have any number of `error` events, each of which is a call.
-  void call.finished.then(() => usedByCalls.delete(call));
+  void call.finished.then(() => runningCalls.delete(call));
 }
 
 function addDependent(entry: ValueEntry, dependent: ValueEntry): void {

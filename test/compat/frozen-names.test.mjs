@@ -24,6 +24,20 @@ describe('an older copy of the package', () => {
       expect([...life.values.get(connection).users]).to.have.members([creation]);
     }));
 
+  it('finds an array of the onEnd callbacks that use a value', async () => {
+    const connection = perRequest(() => 'connection');
+    let calls;
+    await job(() => {
+      connection.get();
+      onEnd(() => {
+        connection.get();
+        const { borrowers, usedByCalls } = currentScope().life.values.get(connection);
+        calls = [borrowers, usedByCalls].map((list) => list.map((call) => call.running));
+      });
+    });
+    expect(calls).to.eql([[true], [true]]);
+  });
+
   it('finds the running onEnd callback, also inside a transaction', async () => {
     const seen = [];
     function look() {
