@@ -10,7 +10,8 @@ import { connect, load } from './load.mjs';
 import { printHeading, printRow } from './stats.mjs';
 
 const CONNECTIONS = 16;
-const WARM_UP_REQUESTS = 30_000;
+/** With fewer, V8 may still be optimizing the app during the count, which adds about 1%. */
+const WARM_UP_REQUESTS = 50_000;
 const COUNTED_REQUESTS = 8_000;
 /** Few enough that a server under Valgrind answers them within the time limit of `load`. */
 const BURST_REQUESTS = 2_000;
