@@ -41,9 +41,7 @@ export function prepareToClose(server: HttpServer, graceMs: number): () => Promi
   }
 
   function closeIdleConnections(): void {
-    // Node counts a connection as idle even while its last response is still being sent.
-    const isSending = [...sockets].some((socket) => currentResponse(socket)?.writableEnded);
-    if (!isSending) server.closeIdleConnections?.();
+    if (![...sockets].some(isMistakenForIdle)) server.closeIdleConnections?.();
   }
 
   function destroySockets(): void {
@@ -77,7 +75,7 @@ function windDownSocket(socket: Socket): void {
   if (res) closeAfterLastResponse(res, () => true);
 
   function destroyIfSilent(): void {
-    if (isRealSocket(socket) && socket.bytesRead === 0) socket.destroy();
+    if (isSilent(socket)) socket.destroy();
   }
   setTimeout(afterReading(destroyIfSilent), SILENCE_MS).unref();
 }
@@ -92,6 +90,18 @@ function windDownSession(session: Http2Session): void {
 /** After a stall of the event loop, timers run before Node reads the requests that have arrived. */
 function afterReading(callback: () => void): () => void {
   return () => void nextTurn().then(callback);
+}
+
+/**
+ * Node counts a connection as idle even while its last response is still being sent. Node 26 also
+ * does so before it has read the first request. `windDownSocket` closes one that stays silent.
+ */
+function isMistakenForIdle(socket: Socket): boolean {
+  return currentResponse(socket)?.writableEnded || isSilent(socket);
+}
+
+function isSilent(socket: Socket): boolean {
+  return isRealSocket(socket) && socket.bytesRead === 0;
 }
 
 /** A stand-in for a socket, as in Bun 1.3, counts no bytes and may never emit `close`. */
