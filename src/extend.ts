@@ -1,7 +1,6 @@
 import type Koa from 'koa';
 import type { AnyKoa, KoaLike } from './app-types';
-import { warnIfExtendedByOlderCopy } from './compat/older-settings';
-import { findRecord } from './context/find-record';
+import { findRecord } from './record/request-record';
 import { captureArrivalContext } from './context/other-libraries';
 import { enterRequest } from './context/storage';
 import { expectApp } from './errors';
@@ -48,7 +47,6 @@ export function extend(app: KoaLike, options: ExtendOptions = {}): KoaLike {
 
   guardAppListeners(koa);
   if (isExtended(koa)) {
-    warnIfExtendedByOlderCopy(request[SETTINGS]);
     request[SETTINGS] = applyOptions(request[SETTINGS], options);
     return app;
   }

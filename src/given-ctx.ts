@@ -3,7 +3,7 @@ import { EventEmitter } from 'node:events';
 import { ServerResponse } from 'node:http';
 import { Http2ServerResponse } from 'node:http2';
 import type { Context } from 'koa';
-import { findRecord } from './context/find-record';
+import { findRecord } from './record/request-record';
 import { captureArrivalContext, runInRequest } from './context/other-libraries';
 import { STATE_RECORD } from './context/state';
 import { enterRequest, isCurrentRequest } from './context/storage';
@@ -15,9 +15,10 @@ import { isFinishedJob, runJob } from './lifetime/job';
 import { guardAppListeners } from './listeners/app-listeners';
 import { RECORD_KEY, RequestRecord } from './record/request-record';
 import { peerOf } from './request/peer';
+import { shared } from './shared';
 
 /** The requests of apps that are not extended. */
-const adoptedRequests = new WeakSet<RequestRecord>();
+const adoptedRequests = shared('adoptedRequests', () => new WeakSet<RequestRecord>());
 
 export function runInGivenCtx<T>(ctx: Context, fn: (ctx: Context) => T): Promise<unknown> {
   // A `ctx` that inherits from another `ctx`, or is a copy of it, finds that one's record too.

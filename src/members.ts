@@ -9,6 +9,7 @@ import { originMembers } from './request/origin';
 import { seenFrom } from './request/owner';
 import { KOA_REQUEST, SETTINGS } from './request/settings';
 import { xhrAndRangeMembers } from './request/xhr-and-range';
+import { shared } from './shared';
 
 const MEMBERS = [
   acceptMembers,
@@ -31,7 +32,7 @@ const CONTEXT_PROPERTIES = ['ip', 'xhr', 'requestId', 'startedAt', 'signal'];
 
 type RequestMembers = Request & Record<PropertyKey, unknown>;
 
-const ourGetters = new WeakSet<object>();
+const ourGetters = shared('ourGetters', () => new WeakSet<object>());
 
 /**
  * Adds our members to `app.request` and `app.context`. Members that the app has defined there, or

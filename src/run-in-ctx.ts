@@ -11,6 +11,7 @@ import { addMembers } from './members';
 import { DEFAULTS } from './options';
 import { peerOf, setPeer } from './request/peer';
 import { SETTINGS } from './request/settings';
+import { shared } from './shared';
 
 /** The `State` in `new Koa<State>()`, or `never` for an app with no state type. */
 type OwnState<App> =
@@ -49,7 +50,6 @@ export interface CtxInit<App extends KoaLike = AnyKoa> {
 
 const CALLER = 'runInCtx()';
 const NEW_CTX_OPTIONS = ['app', 'state', 'requestId', 'headers', 'peer', 'req', 'signal'] as const;
-let emptyApp: Koa | undefined;
 
 /**
  * Runs `fn` with an existing `ctx` as the current one, and resolves or rejects as `fn` does.
@@ -107,8 +107,7 @@ function createContext(init: CtxInit<KoaLike>): Koa.Context {
 }
 
 function defaultApp(): Koa {
-  emptyApp ??= extend(new Koa());
-  return emptyApp;
+  return shared('defaultApp', () => extend(new Koa()));
 }
 
 function createRequest({ req, headers, peer }: CtxInit<KoaLike>): IncomingMessage {

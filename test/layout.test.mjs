@@ -5,7 +5,6 @@ import { run } from './support/system.mjs';
 
 const LAYERS = [
   'drivers',
-  'compat',
   'request',
   'transaction',
   'exchange',
@@ -92,26 +91,5 @@ describe('a folder of src', () => {
     for (const folder of new Set(folders)) {
       expect(folders.filter((it) => it === folder).length, folder).to.be.at.most(12);
     }
-  });
-});
-
-describe('the support for older copies of the package', () => {
-  const filesWith = (pattern) =>
-    [...imports.keys()].filter((file) => pattern.test(readFileSync(`src/${file}.ts`, 'utf8')));
-
-  it('is imported only where the objects of another copy enter', () => {
-    const users = [...imports].filter(
-      ([file, targets]) => !isCompat(file) && targets.some(isCompat),
-    );
-    expect(users.map(([file]) => file)).to.have.members(COMPAT_USERS);
-  });
-
-  it('names versions in compat/ only', () => {
-    const folders = filesWith(/versions? 0\.\d/i).map((file) => posix.dirname(file));
-    expect(new Set(folders)).to.eql(new Set(['compat']));
-  });
-
-  it('marks each global symbol as frozen', () => {
-    expect(filesWith(/(?<!@frozenAcrossVersions\s*\*\/\n.*)Symbol\.for\('koa-ambient/)).to.eql([]);
   });
 });

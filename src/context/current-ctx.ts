@@ -1,9 +1,8 @@
 import type { DefaultContext, DefaultState, ParameterizedContext } from 'koa';
 import { withKoaCtx } from './koa-storage';
 import { codedError } from './library-errors';
-import { startInNoScope } from './no-request';
 import type { Scope } from './scope';
-import { currentScope, type Started } from './storage';
+import { currentScope, type Started, startInScope } from './storage';
 
 /**
  * Returns the `ctx` of the current request, or of the current `runInCtx` job. It is the same
@@ -40,7 +39,7 @@ export function tryCurrentCtx<State = DefaultState, Context = DefaultContext>():
  */
 export function detach<T>(fn: () => T): Started<T> {
   const app = currentScope()?.record.ctx.app;
-  return withKoaCtx(app, undefined, () => startInNoScope(fn));
+  return withKoaCtx(app, undefined, () => startInScope(undefined, fn));
 }
 
 /** The current scope. `caller` is the public function to name in the error if there is none. */

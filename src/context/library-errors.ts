@@ -1,6 +1,3 @@
-import { noteLibraryError } from '../record/request-record';
-import { currentScope } from './storage';
-
 const ERROR_CODES = [
   'ERR_NO_CTX',
   'ERR_CTX_ENDED',
@@ -15,20 +12,12 @@ const ERROR_CODES = [
 
 type ErrorCode = (typeof ERROR_CODES)[number];
 
-/**
- * Creates one of this library's errors. It also tells the current request, so that the error cannot
- * escape from a listener as an unhandled rejection. See `listeners/listener-promises.ts`.
- */
+/** Creates one of the errors that the docs list under "Error codes". */
 export function codedError(code: ErrorCode, message: string, cause?: unknown): Error {
-  const record = currentScope()?.record;
-  if (record) noteLibraryError(record);
   return Object.assign(new Error(message, cause === undefined ? {} : { cause }), { code });
 }
 
-/**
- * This checks the code and not the class, because another copy may have created the error. An ORM
- * such as Drizzle makes our error the `cause` of its own.
- */
+/** An ORM such as Drizzle makes our error the `cause` of its own. */
 export function isLibraryError(error: unknown): boolean {
   return hasOurCode(error) || hasOurCode((error as Error | null)?.cause);
 }

@@ -2,6 +2,8 @@ import type { CleanupCall } from '../record/cleanup-call';
 import type { RequestRecord } from '../record/request-record';
 import type { StateBranch } from '../record/state-branch';
 import type { ValueEntry } from '../record/value-entry';
+import type { Task } from '../lifetime/drain';
+import type { Frame } from '../transaction/frames';
 
 /**
  * What our `AsyncLocalStorage` holds: the current request, and where in that request the code
@@ -9,8 +11,14 @@ import type { ValueEntry } from '../record/value-entry';
  *
  * The outermost scope of a request is its record. Create every other scope with `deriveScope`.
  */
-export interface Scope {
+export interface Scope extends Position {
   readonly record: RequestRecord;
+}
+
+/** Transactions also work with no request, for example in a script. */
+export type AnyScope = Scope | (Position & { readonly record?: undefined });
+
+interface Position {
   /** The `withState` branch. Without one, the code sees the request's own state. */
   readonly branch?: StateBranch | undefined;
   /** The `perRequest` value whose factory is running. */
@@ -18,40 +26,33 @@ export interface Scope {
   /** The clean-up call that the code started in. That call may have finished since. */
   readonly cleanupCall?: CleanupCall | undefined;
   /** The innermost transaction frame, of any database. */
-  readonly transaction?: TransactionFrame | undefined;
+  readonly transaction?: Frame | undefined;
+  /** With no request, the tasks that the code started in. */
+  readonly tasks?: readonly Task[] | undefined;
 }
 
-/**
- * Says which transaction of one database some code runs in. Frames form a linked list, and the
- * innermost frame of each database is the one that counts.
- */
-export interface TransactionFrame {
-  /** Identifies the database, that is, one call of `transactional()`. */
-  readonly database: object;
-  /** The transaction or savepoint. It is `undefined` where `database.outside()` has left it. */
-  readonly attempt: unknown;
-  readonly outer: TransactionFrame | undefined;
-  /** The `withState` branch in which the transaction began. Its event listeners see that state. */
-  readonly branch: StateBranch | undefined;
+/** A copy of `scope` with some fields changed. */
+export function deriveScope(scope: Scope, changes: Position): Scope;
+export function deriveScope(scope: AnyScope, changes: Position): AnyScope;
+export function deriveScope(scope: AnyScope, changes: Position): AnyScope {
+  return Object.assign(new DerivedScope(scope), changes);
 }
 
-export class DerivedScope implements Scope {
-  readonly record: RequestRecord;
-  readonly branch: StateBranch | undefined;
-  readonly valueBeingCreated: ValueEntry | undefined;
-  readonly cleanupCall: CleanupCall | undefined;
-  readonly transaction: TransactionFrame | undefined;
+/** This is a class for the same reason as `RequestRecord`. */
+class DerivedScope implements Position {
+  readonly record: RequestRecord | undefined;
+  readonly branch: Position['branch'];
+  readonly valueBeingCreated: Position['valueBeingCreated'];
+  readonly cleanupCall: Position['cleanupCall'];
+  readonly transaction: Position['transaction'];
+  readonly tasks: Position['tasks'];
 
-  constructor(parent: Scope) {
+  constructor(parent: AnyScope) {
     this.record = parent.record;
     this.branch = parent.branch;
     this.valueBeingCreated = parent.valueBeingCreated;
     this.cleanupCall = parent.cleanupCall;
     this.transaction = parent.transaction;
+    this.tasks = parent.tasks;
   }
-}
-
-/** A copy of `scope` with some fields changed. */
-export function deriveScope(scope: Scope, changes: Partial<Scope>): Scope {
-  return Object.assign(new DerivedScope(scope), changes);
 }

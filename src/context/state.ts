@@ -6,14 +6,15 @@ import type { State, StateBranch } from '../record/state-branch';
 import { requireScope } from './current-ctx';
 import { deriveScope } from './scope';
 import { currentScope, type Started, startInScope } from './storage';
+import { shared } from '../shared';
 
 /**
  * The record whose state a `ctx` shows. `findRecord` is not enough: a sub-request made with
  * `Object.create(ctx)` has a record of its own, but inherits the `state` accessor of its parent.
  */
-export const STATE_RECORD = Symbol('stateRecord');
+export const STATE_RECORD = Symbol.for('koa-ambient:stateRecord');
 
-const STATE_ACCESSOR: PropertyDescriptor = {
+const STATE_ACCESSOR = shared<PropertyDescriptor>('stateAccessor', () => ({
   get(this: { [STATE_RECORD]: RequestRecord }): State {
     return currentBranch(this[STATE_RECORD]).state;
   },
@@ -22,7 +23,7 @@ const STATE_ACCESSOR: PropertyDescriptor = {
   },
   enumerable: true,
   configurable: true,
-};
+}));
 
 /**
  * Runs `fn` with its own `ctx.state`, and returns the result of `fn`. That state is a shallow copy

@@ -1,10 +1,10 @@
 // Only the `run` method of the storage is safe. On Node 20, `enterWith` leaks into the next request
 // on a keep-alive connection, and a nested `run` undoes `exit`.
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { toScope } from '../compat/scope';
 import type { RequestRecord } from '../record/request-record';
 import { withKoaCtx } from './koa-storage';
-import type { Scope } from './scope';
+import { shared } from '../shared';
+import type { AnyScope, Scope } from './scope';
 
 /**
  * The return type of a callback, except that any thenable becomes a promise. A lazy thenable, such
@@ -12,36 +12,36 @@ import type { Scope } from './scope';
  */
 export type Started<T> = T extends PromiseLike<unknown> ? Promise<Awaited<T>> : T;
 
-type Storage = AsyncLocalStorage<Scope | undefined>;
+const storage = shared('storage', () => new AsyncLocalStorage<AnyScope | undefined>());
 
-/**
- * The storage is global, so that every installed copy of the package sees one context.
- * @frozenAcrossVersions
- */
-const STORAGE = Symbol.for('koa-ambient.storage');
+const EMPTY_SCOPE: AnyScope = {};
 
-let storage: Storage | undefined;
-
+/** The current scope, if it is in a request or job. */
 export function currentScope(): Scope | undefined {
-  const stored = sharedStorage().getStore();
-  return stored && toScope(stored);
+  const scope = storage.getStore();
+  return scope?.record ? scope : undefined;
+}
+
+/** The current scope, for code that also works with no request. */
+export function currentAnyScope(): AnyScope {
+  return storage.getStore() ?? EMPTY_SCOPE;
 }
 
 /** Whether the calling code runs in the request that `record` describes. */
 export function isCurrentRequest(record: RequestRecord): boolean {
-  return currentScope()?.record === record;
+  return storage.getStore()?.record === record;
 }
 
 /** Runs `fn` in `scope`. It leaves Koa's own storage alone, so use it within one request. */
-export function runInScope<T>(scope: Scope | undefined, fn: () => T): T {
-  return sharedStorage().run(scope, fn);
+export function runInScope<T>(scope: AnyScope | undefined, fn: () => T): T {
+  return storage.run(scope, fn);
 }
 
 /**
  * Like `runInScope`, for a user's callback. That may return a lazy thenable, such as a query
  * builder, which does nothing until its `then` is called. This calls `then` inside the scope.
  */
-export function startInScope<T>(scope: Scope | undefined, fn: () => T): Started<T> {
+export function startInScope<T>(scope: AnyScope | undefined, fn: () => T): Started<T> {
   return runInScope(scope, () => {
     const result = fn();
     if (!isThenable(result) || result.then === Promise.prototype.then) return result;
@@ -59,13 +59,4 @@ export function enterRequest<T>(scope: Scope, fn: () => T): T {
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as PromiseLike<unknown> | undefined)?.then === 'function';
-}
-
-function sharedStorage(): Storage {
-  if (!storage) {
-    const globals = globalThis as { [STORAGE]?: Storage };
-    globals[STORAGE] ??= new AsyncLocalStorage();
-    storage = globals[STORAGE];
-  }
-  return storage;
 }

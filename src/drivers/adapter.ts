@@ -1,6 +1,6 @@
 // Turns an adapter into the options for `transactional`. It runs the ORM's own transaction, and
 // checks the ORM's result against what happened on the connection.
-import { currentAnyScope } from '../context/no-request';
+import { currentAnyScope } from '../context/storage';
 import { type DriverCall, HANDLE_TRAITS, type HandleTraits } from '../transaction/driver-call';
 import { reportOrPrint, rolledBackError } from '../transaction/errors';
 import { currentDriverCall, findFrame } from '../transaction/frames';
@@ -120,7 +120,7 @@ async function transact<Orm>(
 
 async function savepoint<Orm>(adapter: Adapter<Orm>, tx: Orm, work: Work<Orm>): Promise<void> {
   const call = requireDriverCall();
-  const level = call.level as NestingLevel | undefined;
+  const { level } = call;
   if (!level?.parent) {
     throw new TypeError(
       "An adapter's savepoint option works only with that adapter's begin option.",
@@ -168,7 +168,6 @@ function requireDriverCall(): DriverCall {
   const call = currentDriverCall();
   if (call) return call;
   throw new TypeError(
-    "An adapter's begin and savepoint must be called by transactional(), from the same copy of " +
-      'koa-ambient, and not inside detach().',
+    "An adapter's begin and savepoint must be called by transactional(), and not inside detach().",
   );
 }

@@ -68,7 +68,7 @@ function guardSession(original: Session, client: PgClient, level: NestingLevel):
     const { execute } = query;
     function checkAndExecute(values: unknown): Promise<unknown> {
       try {
-        level.checkCaller();
+        level.admitStatement();
       } catch (error) {
         return Promise.reject(error as Error);
       }

@@ -8,6 +8,7 @@ import { expectSupported, hasMethods } from './guards/errors';
 import type { MysqlClient } from './guards/mysql-connection';
 import type { PgClient } from './guards/pg-connection';
 import { isPgPool, preparePool } from './guards/pg-pool';
+import { shared } from '../shared';
 
 /** Knex's name for the callback of a transaction. */
 export type Container = (tx: Knex) => unknown;
@@ -43,7 +44,7 @@ interface Client {
   ) => Promise<unknown>;
 }
 
-const preparedClients = new WeakSet<Client>();
+const preparedClients = shared('preparedClients', () => new WeakSet<Client>());
 
 /** Checks the instance and changes its client in place, once. It returns that client. */
 export function prepareClient(knex: Knex | undefined): Client {

@@ -94,7 +94,7 @@ function allowNesting(tx: Kysely, level: NestingLevel): Kysely {
 
 function guardConnection(connection: Connection, level: NestingLevel): Connection {
   function checkStatement(): void {
-    level.checkCaller();
+    level.admitStatement();
     level.connection.expectOpen();
   }
 

@@ -15,12 +15,13 @@ import {
   type Settings,
 } from './kysely-handle';
 import { isReadOnly, warnOfIgnoredOption } from './options';
+import { shared } from '../shared';
 
 /** `db` holds the only connection. Kysely makes every other query wait until it is returned. */
 type SqliteLoan = Loan & { db: Kysely };
 
 /** Kysely hides its pool or its SQLite database, so we remember them by its dialect's adapter. */
-const sources = new WeakMap<object, PgPool | SqliteDatabase>();
+const sources = shared('sources', () => new WeakMap<object, PgPool | SqliteDatabase>());
 
 /**
  * Returns the options for `transactional` on a Kysely instance. `source` is what you gave to its

@@ -5,10 +5,11 @@ import type { NestingLevel } from './guards/nesting-level';
 import { isSubmittable, type PgConnection, type Query } from './guards/pg-connection';
 import { borrowFrom, isPgPool, type PgPool, preparePool } from './guards/pg-pool';
 import { runInSqlSavepoint } from './guards/savepoint';
+import { shared } from '../shared';
 
 type Handle = { query: Query };
 
-const poolsByRoot = new WeakMap<object, PgPool>();
+const poolsByRoot = shared('poolsByRoot', () => new WeakMap<object, PgPool>());
 
 /**
  * Returns the options for `transactional` on a pg pool. The handles have only the `query` method.

@@ -12,6 +12,7 @@ import {
   type PgPool,
   preparePool,
 } from './guards/pg-pool';
+import { shared } from '../shared';
 
 /** The members whose names start with `_` are internal. */
 interface Prisma {
@@ -42,8 +43,8 @@ interface RequestHandler {
   request: (operation: { transaction?: Transaction }) => Promise<unknown>;
 }
 
-const GUARD = Symbol('guard');
-const guardedHandlers = new WeakSet<RequestHandler>();
+const GUARD = Symbol.for('koa-ambient:guard');
+const guardedHandlers = shared('guardedHandlers', () => new WeakSet<RequestHandler>());
 
 /**
  * Returns the options for `transactional` on a Prisma client, with or without extensions. `pool` is
@@ -150,7 +151,7 @@ function guardOperations(handler: RequestHandler): void {
       return request(operation);
     }
     const { level, transaction } = guard;
-    level.checkCaller();
+    level.admitStatement();
     // An upsert or a nested write sends several statements, which a savepoint must not separate.
     const result = request({ ...operation, transaction });
     level.connection.track(result);

@@ -112,8 +112,7 @@ function savepointWithEvents(
   runner: QueryRunner,
   transaction: Manager['transaction'],
 ): RunSavepoint {
-  return async (child, work) => {
-    const level = child as NestingLevel;
+  return async (level, work) => {
     const depth = runner.transactionDepth;
     // If TypeORM cannot create the savepoint, it rolls the whole transaction back.
     level.connection.expectReleasable();
@@ -133,9 +132,7 @@ function joinSubscribers(runner: QueryRunner, { call }: NestingLevel): void {
     const driverCall = currentDriverCall();
     const isInside = event.includes('Transaction') && runner.transactionDepth > 0;
     if (!isInside || driverCall?.settings !== call.settings) return broadcast(event, ...args);
-    return runHook(driverCall.level as NestingLevel, runner.manager, () =>
-      broadcast(event, ...args),
-    );
+    return runHook(driverCall.level!, runner.manager, () => broadcast(event, ...args));
   }
   runner.broadcaster.broadcast = broadcastInside;
 }

@@ -4,7 +4,7 @@ import { constants, type ServerHttp2Stream } from 'node:http2';
 import { isFullySent } from './delivery';
 import type { Exchange } from './exchange';
 
-const EXCHANGE = Symbol('exchange');
+const EXCHANGE = Symbol.for('koa-ambient:exchange');
 
 /**
  * All streams share the same listener functions, which find the exchange on `this`. This is a fast

@@ -2,7 +2,7 @@
 // context. The timer would keep the request in memory for as long as the socket is idle.
 import { startUpContext } from '../context/start-up-context';
 
-const ORIGINAL = Symbol('setTimeout');
+const ORIGINAL = Symbol.for('koa-ambient:setTimeout');
 
 type SetTimeout = (this: Socket, ms: number, ...rest: unknown[]) => unknown;
 

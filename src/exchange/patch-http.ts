@@ -5,7 +5,6 @@ import type { ServerResponse } from 'node:http';
 import type { ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { BaseResponse, Response } from 'koa';
-import { exchangeOf } from '../compat/exchange';
 import { findProperty } from '../find-property';
 import { bindListeners } from '../listeners/bind-listeners';
 import type { Emit, EmitArguments, ListenerTable } from '../listeners/intercept-listeners';
@@ -19,9 +18,10 @@ import { watchHttp2Stream } from './http2';
 import { detachKeepAliveTimers } from './keep-alive';
 import { watchSocketlessResponse } from './socketless';
 import { isStream } from './streamed-bodies';
+import { shared } from '../shared';
 
-/** The key of the `PatchState` on `req` and `res`. @frozenAcrossVersions */
-const PATCH = Symbol.for('koa-ambient.tap');
+/** The key of the `PatchState` on `req` and `res`. */
+const PATCH = Symbol.for('koa-ambient:patch');
 
 /**
  * Code that copies the properties of `req` or `res` to another stream copies our methods too, but may skip
@@ -30,6 +30,9 @@ const PATCH = Symbol.for('koa-ambient.tap');
 const plainEmit: Emit = function (this: EventEmitter, ...args) {
   return EventEmitter.prototype.emit.apply(this, args);
 };
+
+/** Every load installs the same function, so that each of them can recognize it on such a copy. */
+const patchedRequestEmit = shared('requestEmit', () => emitOnRequest);
 
 type Write = (...args: unknown[]) => boolean;
 
@@ -67,15 +70,15 @@ export function startExchange(record: RequestRecord, endTimeout: number | undefi
   const { req, res } = record.ctx as unknown as Record<'req' | 'res', Message>;
   // If another app has passed this request on to us, `res` has been patched already.
   const outerPatch = res[PATCH] as PatchState | undefined;
-  const outer = outerPatch && exchangeOf(outerPatch);
+  const outer = outerPatch?.exchange;
   const channel = outer?.channel ?? req.stream ?? req.socket ?? undefined;
   const exchange = new Exchange(record, channel, outer, endTimeout);
-  const requestEmit = req.emit === emitOnRequest ? plainEmit : req.emit;
+  const requestEmit = req.emit === patchedRequestEmit ? plainEmit : req.emit;
   const patch = new PatchState(exchange, requestEmit, res.emit, res.write);
 
   if (!req[PATCH]) {
     req[PATCH] = patch;
-    if (typeof req.emit === 'function') req.emit = emitOnRequest;
+    if (typeof req.emit === 'function') req.emit = patchedRequestEmit;
     if (req.aborted && channel?.destroyed) replayEventsForLateReaders(record);
   } else if (req[PATCH] !== outerPatch) {
     // The same `req` is being handled again with a new `res`. Its `emit` still enters the first
@@ -116,16 +119,16 @@ function emitOnRequest(this: Message, ...args: EmitArguments): boolean {
   const event = args[0];
   const patch = this[PATCH] as PatchState | undefined;
   if (!patch) return plainEmit.apply(this, args);
-  if (event === 'close' && this.aborted) replayEventsForLateReaders(exchangeOf(patch).record);
+  if (event === 'close' && this.aborted) replayEventsForLateReaders(patch.exchange.record);
   if (!needsContext(this, event)) return patch.requestEmit.apply(this, args);
-  return emitInRequest(exchangeOf(patch).record, this, patch.requestEmit, ...args);
+  return emitInRequest(patch.exchange.record, this, patch.requestEmit, ...args);
 }
 
 function emitOnResponse(this: Message, ...args: EmitArguments): boolean {
   const event = args[0];
   const patch = this[PATCH] as PatchState | undefined;
   if (!patch) return plainEmit.apply(this, args);
-  const exchange = exchangeOf(patch);
+  const { exchange } = patch;
   if (event === 'finish') beforeFinish(this, exchange);
   else if (event === 'pipe' && isStream(args[1])) exchange.pipeFrom(args[1]);
 

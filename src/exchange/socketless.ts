@@ -4,7 +4,7 @@ import type { ServerResponse } from 'node:http';
 import { onResponseEnd } from './delivery';
 import type { Channel, Exchange } from './exchange';
 
-const QUEUED_EXCHANGES = Symbol('queuedExchanges');
+const QUEUED_EXCHANGES = Symbol.for('koa-ambient:queuedExchanges');
 
 export function watchSocketlessResponse(exchange: Exchange, res: Partial<ServerResponse>): void {
   const { channel } = exchange;

@@ -2,6 +2,7 @@ import type { Readable } from 'node:stream';
 import { nextTurn } from '../lifetime/next-turn';
 import { SharedListener } from '../listeners/shared-listener';
 import type { EndTracker } from '../record/end-tracker';
+import { shared } from '../shared';
 
 /**
  * How long a body stream gets to close, for example so that a generator can run its `finally`
@@ -9,8 +10,8 @@ import type { EndTracker } from '../record/end-tracker';
  */
 const GRACE_MS = 2000;
 
-const closeListener = new SharedListener('close');
-const errorListener = new SharedListener('error');
+const closeListener = shared('closeListener', () => new SharedListener('close'));
+const errorListener = shared('errorListener', () => new SharedListener('error'));
 
 /**
  * Keeps a request from ending until its body streams have closed. There can be several: compression

@@ -6,6 +6,7 @@ import { codedError } from '../context/library-errors';
 import { runInArrivalContext } from '../context/other-libraries';
 import { emitAppError } from '../lifetime/report-error';
 import type { RequestRecord } from '../record/request-record';
+import { shared } from '../shared';
 
 const WARN_AFTER_MS = 30_000;
 
@@ -13,7 +14,7 @@ const LIKELY_CAUSES =
   'Likely causes: Express middleware that responds through koa-connect, a callback that is never ' +
   'called, a wait for an event that has already fired, or a call with no time limit.';
 
-const warnedApps = new WeakSet<object>();
+const warnedApps = shared('warnedApps', () => new WeakSet<object>());
 
 /** Ends the request in `ms` milliseconds and calls `onTimeout`, unless it has ended before then. */
 export function startEndTimeout(record: RequestRecord, ms: number, onTimeout: () => void): void {

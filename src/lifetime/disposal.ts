@@ -50,7 +50,7 @@ function disposeOnce(entry: ValueEntry): Promise<void> {
 async function disposeWhenUnused(entry: ValueEntry): Promise<void> {
   // This is a loop because other code may start to use the value while we wait.
   while (isInUse(entry)) {
-    const cleanupCalls = entry.usedByCalls.map((call) => call.finished);
+    const cleanupCalls = [...entry.runningCalls].map((call) => call.finished);
     await Promise.allSettled([entry.value, ...cleanupCalls]);
     for (const dependent of dependentsNewestFirst(entry)) {
       await disposeOnce(dependent);
@@ -68,7 +68,7 @@ async function disposeWhenUnused(entry: ValueEntry): Promise<void> {
 /** Whether the disposal has to wait: for the value's factory, a clean-up call or a dependent. */
 function isInUse(entry: ValueEntry): boolean {
   if (entry.status === 'pending') return true;
-  if (entry.usedByCalls.some((call) => call.running)) return true;
+  if ([...entry.runningCalls].some((call) => call.running)) return true;
   return [...entry.dependents].some((dependent) => !dependent.isDisposalFinished);
 }
 

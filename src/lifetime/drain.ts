@@ -1,9 +1,11 @@
 import type { AnyKoa, KoaLike } from '../app-types';
-import { currentAnyScope, type Task } from '../context/no-request';
+import { type AnyScope, deriveScope } from '../context/scope';
+import { currentAnyScope } from '../context/storage';
 import { expectApp, expectOptions, invalid } from '../errors';
 import { busyCounterOf } from '../record/busy-counter';
 import type { RequestRecord } from '../record/request-record';
 import { nextTurn } from './next-turn';
+import { shared } from '../shared';
 
 /** The options of `drain`. */
 export interface DrainOptions<App extends KoaLike = AnyKoa> {
@@ -15,11 +17,15 @@ export interface DrainOptions<App extends KoaLike = AnyKoa> {
 
 const CALLER = 'drain()';
 
-/** A request or job, or a transaction that has neither. */
+/** Work that `drain()` waits for, although it belongs to no request or job. */
+export interface Task {
+  busy: boolean;
+}
+
 type Caller = RequestRecord | Task;
 
 /** The callers that are waiting in `drain()`. A caller is listed once for each of its calls. */
-const drainingCallers: Caller[] = [];
+const drainingCallers = shared<Caller[]>('drainingCallers', () => []);
 
 /**
  * Resolves when no request or job has middleware, background work or clean-up left to finish. It
@@ -38,7 +44,7 @@ export async function drain(options: DrainOptions<KoaLike> = {}): Promise<void> 
   const { app, signal } = options;
   const counter = busyCounterOf(app);
   const scope = currentAnyScope();
-  const callers: readonly Caller[] = scope.record ? [scope.record] : scope.tasks;
+  const callers: readonly Caller[] = scope.record ? [scope.record] : (scope.tasks ?? []);
   let wakeUp: (() => void) | undefined;
 
   function isIdle(): boolean {
@@ -68,6 +74,23 @@ export async function drain(options: DrainOptions<KoaLike> = {}): Promise<void> 
     for (const caller of callers) drainingCallers.splice(drainingCallers.indexOf(caller), 1);
     counter.listeners.delete(wakeUpIfDone);
     signal?.removeEventListener('abort', wakeUpIfDone);
+  }
+}
+
+/** Makes `drain()` wait for `work`, unless it is called in the scope that `work` is given. */
+export async function runAsTask<T>(
+  scope: AnyScope,
+  work: (scope: AnyScope) => Promise<T>,
+): Promise<T> {
+  const task = { busy: true };
+  const tasks = [...(scope.tasks ?? []).filter(({ busy }) => busy), task];
+  const counter = busyCounterOf(undefined);
+  counter.add(1);
+  try {
+    return await work(deriveScope(scope, { tasks }));
+  } finally {
+    task.busy = false;
+    counter.add(-1);
   }
 }
 

@@ -7,8 +7,9 @@ import { detach } from '../context/current-ctx';
 import { captureArrivalContext } from '../context/other-libraries';
 import { enterRequest } from '../context/storage';
 import { RequestRecord } from '../record/request-record';
+import { shared } from '../shared';
 
-const finishedJobs = new WeakSet<RequestRecord>();
+const finishedJobs = shared('finishedJobs', () => new WeakSet<RequestRecord>());
 
 /**
  * Runs `fn` in place of the middleware of `ctx`. The result settles as `fn` does, but only after

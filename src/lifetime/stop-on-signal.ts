@@ -2,7 +2,9 @@ import type { Cluster } from 'node:cluster';
 import type { Server } from 'node:net';
 import { expectFunction, invalid } from '../errors';
 import { type HttpServer, prepareToClose } from './close-server';
+import { shutdownController } from '../listeners/signals/shutdown-signal';
 import { drain } from './drain';
+import { shared } from '../shared';
 
 /** What one call of `stopOnSignal` adds to the shutdown. */
 interface Registration {
@@ -17,14 +19,12 @@ const MAX_GRACE_MS = 2 ** 30 - 1;
 /** npm and a cluster's primary pass on a signal that the terminal has already delivered. */
 const DUPLICATE_SIGNAL_MS = 1000;
 
-/** Its signal is the public `shutdownSignal`. */
-export const shutdownController = new AbortController();
-
 /** A process has one shutdown, so that no pool closes while any server can still take a request. */
-const registrations: Registration[] = [];
+const registrations = shared<Registration[]>('registrations', () => []);
 /** Two servers may share one `closePools`, and a pool may refuse to be closed twice. */
-const resultsOfCalls = new Map<() => unknown, unknown>();
-let state: 'running' | 'signalled' | 'interruptible' = 'running';
+const resultsOfCalls = shared('resultsOfCalls', () => new Map<() => unknown, unknown>());
+/** Only the load that listens for the signals uses this. */
+let isInterruptible = false;
 
 /**
  * Shuts down on `SIGTERM` or `SIGINT`. It aborts `shutdownSignal`, closes `server`, waits for
@@ -52,13 +52,12 @@ export function stopOnSignal(
   const closeServer = server ? prepareToClose(server, graceMs) : doNothing;
   registrations.push({ closeServer, closePools, graceMs });
   // The signal may have come while the app was still starting this server.
-  if (state !== 'running') stop().catch(fail);
+  if (shutdownController.signal.aborted) stop().catch(fail);
 }
 
 function onSignal(): void {
-  if (state === 'interruptible') fail('Stopped by a second signal');
-  if (state !== 'running') return;
-  state = 'signalled';
+  if (isInterruptible) fail('Stopped by a second signal');
+  if (shutdownController.signal.aborted) return;
   // After a stall of the event loop, timers run before signals. `setImmediate` runs after them, so
   // a duplicate that has been waiting is still ignored.
   setTimeout(() => setImmediate(allowInterruption), DUPLICATE_SIGNAL_MS).unref();
@@ -71,7 +70,7 @@ function onSignal(): void {
 }
 
 function allowInterruption(): void {
-  state = 'interruptible';
+  isInterruptible = true;
 }
 
 async function stop(): Promise<void> {

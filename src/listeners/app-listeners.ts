@@ -1,13 +1,12 @@
 import { errorMonitor } from 'node:events';
 import type { Context } from 'koa';
-import { findRecord } from '../context/find-record';
+import { findRecord } from '../record/request-record';
 import { callListener } from './call-listener';
 import { callErrorListener } from './cleanup-listeners';
 import { emitGuarded } from './emit-guarded';
 import type { Emit, EmitArguments, ListenerTable } from './intercept-listeners';
 
-/** Shared, so that two copies of the package do not both wrap an app. @frozenAcrossVersions */
-const IS_WRAPPED = Symbol.for('koa-ambient.emit');
+const IS_WRAPPED = Symbol.for('koa-ambient:guardsListeners');
 
 /**
  * Wraps `app.emit`, so that this library cannot crash the process from one of the app's listeners.

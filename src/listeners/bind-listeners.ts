@@ -6,7 +6,7 @@ import { currentScope, enterRequest, isCurrentRequest } from '../context/storage
 import { callListener } from './call-listener';
 import type { EventName, Listener } from './intercept-listeners';
 
-const IS_PATCHED = Symbol('isPatched');
+const IS_PATCHED = Symbol.for('koa-ambient:isPatched');
 
 type Emitter = EventEmitter & { [IS_PATCHED]?: true };
 

@@ -3,8 +3,9 @@ import type { RequestRecord } from '../record/request-record';
 import { callListener } from './call-listener';
 import { emitGuarded } from './emit-guarded';
 import type { Emit, EmitArguments, ListenerTable } from './intercept-listeners';
+import { shared } from '../shared';
 
-const guardedBodies = new WeakSet<Readable>();
+const guardedBodies = shared('guardedBodies', () => new WeakSet<Readable>());
 
 /**
  * Wraps `emit` on a body stream, so that this library cannot crash the process from a listener for

@@ -6,14 +6,16 @@ import type { Scope } from '../context/scope';
 import { isThenable } from '../context/storage';
 import { reportError } from '../lifetime/report-error';
 import type { Listener } from './intercept-listeners';
-import { watchAfterLibraryError } from './listener-promises';
+import { shared } from '../shared';
 
 /** How many listeners are on the call stack whose caller catches this library's errors. */
-let guardedCalls = 0;
+const guardedCalls = shared('guardedCalls', () => ({ count: 0 }));
+/** One promise can come from many calls, or through several of our wrappers. */
+const caughtPromises = shared('caughtPromises', () => new WeakSet<Promise<unknown>>());
 
 /**
  * Calls a listener that runs in `scope`. Errors of this library go to the app's `error` event. Any
- * other error is thrown, or stays a rejection, as it would without us.
+ * other error is thrown, or stays the rejection of an `async` listener, as it would without us.
  */
 export function callListener(
   scope: Scope,
@@ -31,7 +33,7 @@ export function callListener(
 
   // An `async` function returns a new promise, which `emit` discards. So it is safe to catch it.
   if (isAsync(listener)) return result.then(undefined, reportOrRethrow.bind(undefined, scope));
-  if (types.isPromise(result)) watchAfterLibraryError(scope.record, result);
+  if (types.isPromise(result)) reportRejection(scope, result);
   return result;
 }
 
@@ -41,17 +43,17 @@ export function callGuarded<Args extends unknown[]>(
   emitter: unknown,
   args: Args,
 ): unknown {
-  guardedCalls++;
+  guardedCalls.count++;
   try {
     return Reflect.apply(listener, emitter, args);
   } finally {
-    guardedCalls--;
+    guardedCalls.count--;
   }
 }
 
 /** Here a thrown error of this library is caught, but a rejection that nobody awaits is not. */
 export function isInGuardedListener(): boolean {
-  return guardedCalls > 0;
+  return guardedCalls.count > 0;
 }
 
 export function isAsync(listener: Listener): boolean {
@@ -61,4 +63,17 @@ export function isAsync(listener: Listener): boolean {
 export function reportOrRethrow(scope: Scope, error: unknown): void {
   if (!isLibraryError(error)) throw error;
   reportError(scope, error);
+}
+
+/**
+ * A listener that is not declared `async` may return a promise that the app also handles elsewhere.
+ * Rethrowing the app's own error could then crash a working app, so that error is only printed.
+ */
+function reportRejection(scope: Scope, promise: Promise<unknown>): void {
+  if (caughtPromises.has(promise)) return;
+  caughtPromises.add(promise);
+  promise.catch((error: unknown) => {
+    if (isLibraryError(error)) reportError(scope, error);
+    else console.error(error);
+  });
 }

@@ -10,7 +10,6 @@ import { printError } from '../lifetime/report-error';
 import { CleanupCall } from '../record/cleanup-call';
 import { callGuarded, callListener, isAsync } from './call-listener';
 import type { CallListener } from './intercept-listeners';
-import { reportRejection } from './listener-promises';
 
 export const callErrorListener: CallListener = (scope, listener, app, args) => {
   /** Emitting our error would call this listener again, so log both errors instead. */
@@ -43,7 +42,6 @@ export const callCloseListener: CallListener = (scope, listener, req, args) => {
     // This may be a wrapper around an `async` function. `AsyncLocalStorage.bind` runs that function
     // outside the clean-up call, so only a hold can keep its values.
     const release = scope.record.tracker.hold();
-    reportRejection(scope.record, result);
     return result.then(release, release);
   });
 };

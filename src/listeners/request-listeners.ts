@@ -7,7 +7,6 @@ import {
   type EmitArguments,
   emitIntercepted,
   type EventName,
-  type Listener,
   type ListenerTable,
 } from './intercept-listeners';
 
@@ -25,13 +24,7 @@ export function emitInRequest(
   return enterRequest(record, () => emitIntercepted(record, message, emit, args, call));
 }
 
-/**
- * Fast path: most events have no listener, so they need neither a context nor a guard. The same
- * goes for `end` if its only listener is `clearIncoming`, which Node adds to every unread request.
- */
+/** Fast path: most events have no listener, so they need neither a context nor a guard. */
 export function needsContext({ _events: table }: ListenerTable, event: EventName): boolean {
-  if (!table) return true;
-  const listeners = table[event];
-  if (!listeners) return false;
-  return event !== 'end' || (listeners as Listener).name !== 'clearIncoming';
+  return !table || table[event] !== undefined;
 }

@@ -1,3 +1,5 @@
+import { shared } from '../shared';
+
 /**
  * Counts the requests and jobs that `drain()` has to wait for, in one app or in the whole process.
  * It keeps no list of them, so that a request that never settles can be garbage-collected.
@@ -17,34 +19,16 @@ export class BusyCounter {
   }
 }
 
-export interface Counters {
-  readonly process: BusyCounter;
-  readonly apps: WeakMap<object, BusyCounter>;
-}
-
-/**
- * The counters are global, so that every installed copy of the package uses the same ones.
- * @frozenAcrossVersions
- */
-const COUNTERS = Symbol.for('koa-ambient.tallies');
-
-let counters: Counters | undefined;
+const processCounter = shared('processCounter', () => new BusyCounter());
+const appCounters = shared('appCounters', () => new WeakMap<object, BusyCounter>());
 
 /** The counter of an app. Without an app, the counter of the process. */
 export function busyCounterOf(app: object | undefined): BusyCounter {
-  counters ??= findOrCreateCounters();
-  if (!app) return counters.process;
-
-  let counter = counters.apps.get(app);
+  if (!app) return processCounter;
+  let counter = appCounters.get(app);
   if (!counter) {
-    counter = new BusyCounter(counters.process);
-    counters.apps.set(app, counter);
+    counter = new BusyCounter(processCounter);
+    appCounters.set(app, counter);
   }
   return counter;
-}
-
-function findOrCreateCounters(): Counters {
-  const globals = globalThis as { [COUNTERS]?: Counters };
-  globals[COUNTERS] ??= { process: new BusyCounter(), apps: new WeakMap() };
-  return globals[COUNTERS];
 }

@@ -4,12 +4,13 @@ import { busyCounterOf } from './busy-counter';
 import { EndTracker } from './end-tracker';
 import type { StateBranch } from './state-branch';
 import type { ValueEntry } from './value-entry';
+import { shared } from '../shared';
 
-/** The key of the record on its `ctx`. @frozenAcrossVersions */
-export const RECORD_KEY = Symbol.for('koa-ambient.life');
+/** The key of the record on its `ctx`. */
+export const RECORD_KEY = Symbol.for('koa-ambient:record');
 
 /** A sealed or frozen `ctx` cannot take that key. A `WeakMap` is too slow for every other `ctx`. */
-let recordsOfSealed: WeakMap<Context, RequestRecord> | undefined;
+const sealed = shared<{ records?: WeakMap<Context, RequestRecord> }>('sealedRecords', () => ({}));
 
 /**
  * Everything that we store about one request or job. Optional fields are created on first use.
@@ -29,29 +30,19 @@ export class RequestRecord {
   rootBranch: StateBranch | undefined = undefined;
   /** The async context of other libraries when the request arrived. */
   arrivalContext?: AsyncResource;
-  /** Whether this library has created one of its coded errors in the request. */
-  hasLibraryError?: boolean;
-  /** Called when `hasLibraryError` is set. */
-  onFirstLibraryError?: () => void;
 
   constructor(readonly ctx: Context) {
     this.tracker = new EndTracker(busyCounterOf(ctx.app));
     try {
       ctx[RECORD_KEY] = this;
     } catch {
-      recordsOfSealed ??= new WeakMap();
-      recordsOfSealed.set(ctx, this);
+      sealed.records ??= new WeakMap();
+      sealed.records.set(ctx, this);
     }
   }
 }
 
-/** The record that is stored for `ctx`, by any copy of the package. */
-export function storedRecordOf(ctx: Context): RequestRecord | undefined {
-  return recordsOfSealed?.get(ctx) ?? (ctx[RECORD_KEY] as RequestRecord | undefined);
-}
-
-export function noteLibraryError(record: RequestRecord): void {
-  if (record.hasLibraryError) return;
-  record.hasLibraryError = true;
-  record.onFirstLibraryError?.();
+/** The record of a `ctx`. It exists if an extended app or `runInCtx` handles that `ctx`. */
+export function findRecord(ctx: Context): RequestRecord | undefined {
+  return sealed.records?.get(ctx) ?? (ctx[RECORD_KEY] as RequestRecord | undefined);
 }

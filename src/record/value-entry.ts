@@ -1,9 +1,5 @@
+import type { CleanupCall } from './cleanup-call';
 import type { CleanupTask } from './end-tracker';
-
-interface Call {
-  readonly running: boolean;
-  readonly finished: Promise<void>;
-}
 
 /** A `perRequest` value in one request: the result of one factory call, or of one `set()`. */
 export class ValueEntry {
@@ -16,7 +12,7 @@ export class ValueEntry {
   /** The values that this value's factory used. */
   dependencies?: Set<ValueEntry>;
   /** The clean-up calls that used this value and are still running. Its disposal waits for them. */
-  readonly runningCalls = new Set<Call>();
+  readonly runningCalls = new Set<CleanupCall>();
   /** Calls the user's `dispose` function, if there is one. */
   dispose?: CleanupTask;
   /** The whole disposal, including the wait for the code that still uses the value. */
@@ -30,9 +26,4 @@ export class ValueEntry {
      */
     readonly isCreatedInCleanup: boolean,
   ) {}
-
-  /** `runningCalls` as an array, which is how every copy of the package since 0.5 reads them. */
-  get usedByCalls(): Call[] {
-    return [...this.runningCalls];
-  }
 }

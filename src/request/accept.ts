@@ -82,8 +82,8 @@ for (const [alias, name] of Object.entries(ALIASES)) {
   Reflect.set(Accept.prototype, alias, Reflect.get(Accept.prototype, name));
 }
 
-const ASSIGNED_ACCEPT = Symbol('assignedAccept');
-const ACCEPT = Symbol('accept');
+const ASSIGNED_ACCEPT = Symbol.for('koa-ambient:assignedAccept');
+const ACCEPT = Symbol.for('koa-ambient:accept');
 
 type RequestWithAccept = ExtendedRequest & { [ASSIGNED_ACCEPT]?: object; [ACCEPT]: Accept };
 

@@ -3,7 +3,7 @@ import { cacheOf } from './owner';
 import { peerOf } from './peer';
 import type { ExtendedRequest } from './settings';
 
-const ASSIGNED_IP = Symbol('assignedIp');
+const ASSIGNED_IP = Symbol.for('koa-ambient:assignedIp');
 
 export const addressMembers: ThisType<ExtendedRequest & { [ASSIGNED_IP]?: string }> = {
   get peer(): string {

@@ -2,6 +2,7 @@ import { CLOUDFRONT, type Format, FORWARDED, PLAIN } from '../headers/forwarding
 import { parseSubnets, type Trust, trustSubnets } from '../headers/forwarding/trust';
 import { type Peer, peerOf } from './peer';
 import { type ExtendedRequest, readHeader, SETTINGS } from './settings';
+import { shared } from '../shared';
 
 const MAX_HOPS = 64;
 const X_FORWARDED_FOR = 'x-forwarded-for';
@@ -9,7 +10,7 @@ const X_FORWARDED_FOR = 'x-forwarded-for';
 const isPrivateAddress = trustSubnets(
   ['loopback', 'linklocal', 'uniquelocal', 'unix'].flatMap(parseSubnets),
 );
-const warnedApps = new WeakSet<object>();
+const appsWarnedOfProxy = shared('appsWarnedOfProxy', () => new WeakSet<object>());
 
 /**
  * Returns the addresses that trusted proxies wrote in the app's `proxyIpHeader`. Each address is
@@ -84,8 +85,8 @@ function maxHops({ app }: ExtendedRequest): number {
  */
 function warnIfLikelyProxy(request: ExtendedRequest, { address, unix }: Peer): void {
   const { app } = request;
-  if (warnedApps.has(app) || !isPrivateAddress(address, 0, unix)) return;
-  warnedApps.add(app);
+  if (appsWarnedOfProxy.has(app) || !isPrivateAddress(address, 0, unix)) return;
+  appsWarnedOfProxy.add(app);
   const name = `'${unix ? 'unix' : address}'`;
   const fix = listsEachHop(addressHeader(request))
     ? `If that is your proxy, add ${name} or its range.`

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import type { ServerResponse } from 'node:http';
 import type { Context } from 'koa';
-import { findRecord } from '../context/find-record';
+import { findRecord } from '../record/request-record';
 import { runInRequest } from '../context/other-libraries';
 import { emitAppError } from '../lifetime/report-error';
 import { cacheOf } from './owner';

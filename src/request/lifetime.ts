@@ -1,5 +1,5 @@
 import type { Request } from 'koa';
-import { findRecord } from '../context/find-record';
+import { findRecord } from '../record/request-record';
 import { guardAbortListeners } from '../listeners/signals/request-signal';
 import { cacheOf } from './owner';
 

@@ -1,11 +1,12 @@
 // Other libraries derive objects from `ctx` and `ctx.request`, as koa-passport does, or replace
 // `ctx.request`, as GraphQL Yoga does. A value belongs to the request, whichever object is asked.
 import type { Context, Request } from 'koa';
-import { findRecord } from '../context/find-record';
+import { findRecord } from '../record/request-record';
+import { shared } from '../shared';
 
-const CACHE = Symbol('cache');
+const CACHE = Symbol.for('koa-ambient:cache');
 /** An app may seal its `ctx`, which then cannot take the key `CACHE`. */
-let cachesOfSealed: WeakMap<object, RequestCache> | undefined;
+const cachesOfSealed = shared('cachesOfSealed', () => new WeakMap<object, RequestCache>());
 
 /** The values that are computed once for each request. */
 class RequestCache {
@@ -25,12 +26,12 @@ export function cacheOf(request: Request): RequestCache {
     : (request as object);
   // A sub-request inherits the cache of its parent, but needs its own.
   if (owner[CACHE]?.owner === owner) return owner[CACHE];
-  const cache = cachesOfSealed?.get(owner) ?? new RequestCache(owner);
+  const cache = new RequestCache(owner);
   try {
     owner[CACHE] = cache;
   } catch {
-    cachesOfSealed ??= new WeakMap();
-    cachesOfSealed.set(owner, cache);
+    if (!cachesOfSealed.has(owner)) cachesOfSealed.set(owner, cache);
+    return cachesOfSealed.get(owner)!;
   }
   return cache;
 }

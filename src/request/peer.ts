@@ -4,8 +4,8 @@ import { type Format, walk } from '../headers/forwarding/hops';
 import { canonicalAddress } from '../headers/forwarding/ip';
 import type { Trust } from '../headers/forwarding/trust';
 
-/** The key of the `Peer` on Node's request. @frozenAcrossVersions */
-const PEER = Symbol.for('koa-ambient.peer');
+/** The key of the `Peer` on Node's request. */
+const PEER = Symbol.for('koa-ambient:peer');
 
 /** The members of a socket that this file reads. A mock may lack any of them. */
 interface ServerSocket {

@@ -23,12 +23,11 @@ export interface Settings extends Preferences {
 
 /**
  * The key of the settings on `app.request`, from which each request inherits them.
- * @frozenAcrossVersions
  */
-export const SETTINGS = Symbol.for('koa-ambient.settings');
+export const SETTINGS = Symbol.for('koa-ambient:settings');
 
 /** The key of the prototype of `app.request`, which holds Koa's original getters. */
-export const KOA_REQUEST = Symbol('koaRequest');
+export const KOA_REQUEST = Symbol.for('koa-ambient:koaRequest');
 
 /** What `this` is in the getters. */
 export interface ExtendedRequest extends Request {

@@ -1,4 +1,5 @@
-import { type AnyScope, startInAnyScope } from '../context/no-request';
+import type { AnyScope } from '../context/scope';
+import { startInScope } from '../context/storage';
 import { deriveScope } from '../context/scope';
 import { waitUntil } from '../lifetime/wait-until';
 import type { StateBranch } from '../record/state-branch';
@@ -21,9 +22,9 @@ export async function runAfterCommit(
 ): Promise<void> {
   async function runAll(): Promise<void> {
     for (const { fn, branch } of callbacks) {
-      const callbackScope = scope.record ? deriveScope(scope, { branch }) : scope;
+      const callbackScope = deriveScope(scope, { branch });
       try {
-        await startInAnyScope(callbackScope, fn);
+        await startInScope(callbackScope, fn);
       } catch (error) {
         reportOrPrint(callbackScope, error);
       }

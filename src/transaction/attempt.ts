@@ -1,3 +1,4 @@
+import type { NestingLevel } from '../drivers/guards/nesting-level';
 import type { AfterCommitCallback } from './after-commit';
 import { endedError, rolledBackError } from './errors';
 
@@ -9,19 +10,6 @@ export interface TransactionSettings {
   readonly options: unknown;
   /** An adapter sets this. Without it, the options of a nested `run` have to be equal to these. */
   canJoin?: (nestedOptions: unknown, outerOptions: unknown) => boolean;
-}
-
-/**
- * An adapter's guard on the transaction or savepoint in which an attempt runs. It refuses the
- * statements of late code, and notices when a savepoint's rollback undoes those of other code.
- */
-export interface Level {
-  /** The pool that the connection came from, or an object that stands for it. */
-  readonly source: object;
-  /** The callbacks that an ORM's hooks have added, before or after the attempt. */
-  readonly afterCommit: AfterCommitCallback[];
-  /** Calls `run` with the level of a new savepoint, which `run` has to create and to end. */
-  savepoint<T>(run: (level: Level) => Promise<T>): Promise<T>;
 }
 
 /**
@@ -53,7 +41,7 @@ export class Attempt {
     readonly handle: unknown,
     readonly settings: TransactionSettings,
     /** A user's own driver has none. */
-    readonly level: Level | undefined,
+    readonly level: NestingLevel | undefined,
   ) {
     this.completion = new Promise((resolve, reject) => {
       this.resolve = resolve;

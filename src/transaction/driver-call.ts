@@ -1,11 +1,15 @@
 // What the adapters in `drivers/` and the database that calls them may know about each other. A
 // call travels in the async context, because users wrap both `work` and the handle on their way.
-import type { AnyScope } from '../context/no-request';
-import type { Attempt, Level, TransactionSettings } from './attempt';
+import type { AnyScope } from '../context/scope';
+import type { NestingLevel } from '../drivers/guards/nesting-level';
+import type { Attempt, TransactionSettings } from './attempt';
 import type { Transactional } from './types';
 
 /** Runs a savepoint around `work`, in place of the adapter's usual one. */
-export type RunSavepoint = (level: Level, work: (tx: unknown) => Promise<unknown>) => unknown;
+export type RunSavepoint = (
+  level: NestingLevel,
+  work: (tx: unknown) => Promise<unknown>,
+) => unknown;
 
 /** One result of `transactional()`. Its identity tells its frames from those of other databases. */
 export interface Database extends Pick<Transactional<unknown>, 'run'> {
@@ -23,12 +27,12 @@ export interface DriverCall {
   /** The scope in which `run` or `savepoint` was called. */
   readonly scope: AnyScope;
   /** The level of the next attempt. An adapter sets it for each transaction that it begins. */
-  level?: Level | undefined;
+  level?: NestingLevel | undefined;
   readonly runSavepoint?: RunSavepoint | undefined;
 }
 
 /** The key of an adapter's `HandleTraits` in its driver. It survives `{ ...driver }`. */
-export const HANDLE_TRAITS = Symbol('handleTraits');
+export const HANDLE_TRAITS = Symbol.for('koa-ambient:handleTraits');
 
 export interface HandleTraits {
   /** Whether `typeof db` has to be `'object'`. */

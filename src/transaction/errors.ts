@@ -1,5 +1,5 @@
 import { codedError } from '../context/library-errors';
-import type { AnyScope } from '../context/no-request';
+import type { AnyScope } from '../context/scope';
 import { show } from '../errors';
 import { reportError } from '../lifetime/report-error';
 

@@ -3,7 +3,8 @@ import { nextTurn } from '../lifetime/next-turn';
 import { bindListeners } from '../listeners/bind-listeners';
 import type { RequestRecord } from '../record/request-record';
 import { runAfterCommit } from './after-commit';
-import type { Attempt, Level } from './attempt';
+import type { NestingLevel } from '../drivers/guards/nesting-level';
+import type { Attempt } from './attempt';
 import { reportOrPrint, rolledBackError, workNotAwaitedError } from './errors';
 import { startInFrame } from './frames';
 import type { RetryableCallback } from './retryable-callback';
@@ -44,7 +45,7 @@ export function runSavepoint(
   retryable: RetryableCallback,
   savepoint: () => unknown,
 ): Promise<unknown> {
-  async function runInLevel(level?: Level): Promise<Attempt> {
+  async function runInLevel(level?: NestingLevel): Promise<Attempt> {
     retryable.level = level;
     await callDriver(retryable, savepoint);
     if (retryable.wasReleasedHalfDone()) {

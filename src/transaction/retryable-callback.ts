@@ -1,7 +1,8 @@
-import type { AnyScope } from '../context/no-request';
+import type { AnyScope } from '../context/scope';
 import { captureContext } from '../context/other-libraries';
 import { isCurrentRequest, isThenable } from '../context/storage';
-import { Attempt, type Level, type TransactionSettings } from './attempt';
+import type { NestingLevel } from '../drivers/guards/nesting-level';
+import { Attempt, type TransactionSettings } from './attempt';
 import type { Database, DriverCall, RunSavepoint } from './driver-call';
 import { endedError, workNotAwaitedError } from './errors';
 import { currentDriverCall, startInFrame } from './frames';
@@ -14,7 +15,7 @@ import { ObservedPromise } from './observed-promise';
 export class RetryableCallback implements DriverCall {
   /** It is `undefined` while the driver is still waiting for a connection. */
   latestAttempt: Attempt | undefined;
-  level: Level | undefined;
+  level: NestingLevel | undefined;
   private abortReason: Error | undefined;
   private hasDriverFailed = false;
   private savepointWork: ObservedPromise<unknown> | undefined;

@@ -1,5 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
-import { type AnyScope, currentAnyScope, runAsTask } from '../context/no-request';
+import type { AnyScope } from '../context/scope';
+import { currentAnyScope } from '../context/storage';
+import { runAsTask } from '../lifetime/drain';
 import type { Started } from '../context/storage';
 import { expectFunction, expectOptions } from '../errors';
 import { isInGuardedListener } from '../listeners/call-listener';

@@ -1,7 +1,7 @@
 import type { Context, Middleware } from 'koa';
 import type { CtxCallback } from '../app-types';
 import { noCtxError } from '../context/current-ctx';
-import { findRecord } from '../context/find-record';
+import { findRecord } from '../record/request-record';
 import { expectFunction, expectOptions, invalid } from '../errors';
 import { type TenantApp, TenantCache } from './tenant-cache';
 

@@ -1,4 +1,4 @@
-// The oldest version of each ORM that its adapter accepts, and the code of earlier manuals.
+// The oldest version of each ORM that its adapter accepts.
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
@@ -10,7 +10,6 @@ import { useOwnMariaDb } from '../support/mariadb.mjs';
 import { useOwnPostgres } from '../support/postgres.mjs';
 import { tempFolder } from '../support/system.mjs';
 import {
-  compileUse,
   KYSELY_CURSOR,
   loadBlock,
   OLDEST,
@@ -31,7 +30,7 @@ const FEATURES = {
 };
 
 /** Runs the contract on a set-up. `query` sends a statement on another connection, and gives rows. */
-function itWorks(name, query, options, features = FEATURES[name]) {
+function itWorks(name, query, options) {
   const setUp = {
     stored: async () => (await query('select n from items order by n')).map(({ n }) => n),
   };
@@ -41,10 +40,9 @@ function itWorks(name, query, options, features = FEATURES[name]) {
   beforeEach(() => query('delete from items'));
   itKeepsTheContract(() => ({ ...setUp, insert: setUp.orm.insert }), {
     isPooled: name !== 'SQLite',
-    isAdapter: !options.code,
+    isAdapter: true,
   });
-  if (features) itJoinsAsDocumented(() => setUp, features);
-  return setUp;
+  itJoinsAsDocumented(() => setUp, FEATURES[name]);
 }
 
 describe('the oldest versions in the docs', () => {
@@ -71,22 +69,6 @@ describe('on PostgreSQL,', () => {
     });
     describe(`the oldest ${name}, in a fault,`, () => {
       itTellsTheTruth(name, () => admin, { packages: OLDEST });
-    });
-  }
-
-  for (const name of ['pg', 'Drizzle']) {
-    describe(`the database.ts for ${name} that was pasted from 0.4.0`, () => {
-      const code = readFileSync(`test/drivers/orms/pasted/${name.toLowerCase()}-0.4.0.txt`, 'utf8');
-      const setUp = itWorks(
-        name,
-        query,
-        { code: `${code}\nexport const db = database.handle;` },
-        null,
-      );
-
-      it('compiles', () => {
-        expect(compileUse(setUp.folder, setUp.orm)).to.equal('');
-      }).timeout(300_000);
     });
   }
 });

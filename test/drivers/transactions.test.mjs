@@ -29,9 +29,6 @@ import { guideBlock, loadPgBlock } from '../support/pg-block.mjs';
 import { dropConnections, useOwnPostgres } from '../support/postgres.mjs';
 import { run } from '../support/system.mjs';
 
-/** The recipe that the docs of 0.5.0 had in place of the option `retries`. */
-const PASTED_RETRIES = readFileSync('test/drivers/orms/pasted/retrying-0.5.0.txt', 'utf8');
-
 describe('on PostgreSQL, with the block for pg,', () => {
   let admin, folder, pool, query, database;
 
@@ -180,15 +177,7 @@ describe('on PostgreSQL, with the block for pg,', () => {
   it('row-level security shows each tenant its own rows, also together with retries', async () => {
     const tenants = [...Array.from({ length: 199 }, (_, n) => `t${n}`), "'; reset all; --"];
     await admin.query('insert into orders (tenant) select unnest($1::text[])', [tenants]);
-    const retrying = /^const begin[^]*?^};$/m
-      .exec(PASTED_RETRIES)[0]
-      .replace('const begin', 'const retrying')
-      .replace('driver.begin(', 'begin(');
-    await loadWithRowSecurity(
-      guideBlock('Row-level security')
-        .replace('export const database', `${retrying}\n$&`)
-        .replace('...driver, begin', '...driver, begin: retrying'),
-    );
+    await loadWithRowSecurity(guideBlock('Row-level security'));
     expectTypedOptions();
     pool.options.max = 2;
 
@@ -411,36 +400,6 @@ describe('on PostgreSQL, with the block for pg,', () => {
         expect(await atEnd).to.equal(false);
       });
     });
-  });
-
-  it('the pasted loop retries a serialization failure, five times at most, and nothing else', async () => {
-    await load(PASTED_RETRIES);
-    const [bothRead, mails] = [gate(), []];
-    let attempts = 0;
-    const addNext = async () => {
-      const { rowCount } = await query('select from orders');
-      attempts++;
-      if (attempts === 2) bothRead.open();
-      await bothRead;
-      await query('insert into orders (account) values ($1)', [rowCount]);
-      database.afterCommit(() => mails.push(rowCount));
-    };
-    const serially = (work) => job(() => database.run(work, { serializable: true }));
-    await Promise.all([serially(addNext), serially(() => database.run(addNext))]);
-    expect(mails).to.eql([0, 1]);
-    expect(attempts).to.be.above(2);
-
-    for (const [code, count] of [
-      ['40001', 5],
-      ['23505', 1],
-    ]) {
-      attempts = 0;
-      const failing = () => {
-        attempts++;
-        return query(`do $$ begin raise sqlstate '${code}'; end $$`);
-      };
-      expect([(await rejection(serially(failing))).code, attempts]).to.eql([code, count]);
-    }
   });
 
   it('the tests of a service function and a route pass, leave no row and close the pool', async () => {

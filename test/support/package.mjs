@@ -2,15 +2,6 @@ import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { run, tempFolder } from './system.mjs';
 
-/** The commit of each earlier version. */
-export const RELEASES = {
-  0.1: '53aa40e',
-  0.2: '7ede020',
-  0.3: '6a38bda',
-  0.4: '41dceaf',
-  0.5: 'c695787',
-};
-
 /** Packs the checkout, and gives the path of the tarball. */
 export function pack() {
   const folder = tempFolder();

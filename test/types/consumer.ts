@@ -183,11 +183,11 @@ void [drain({ app: egg3 }), drain({ app: egg4 })];
 // @ts-expect-error no app
 void drain({ app: {} });
 
-// What version 0.4 let a program write.
+// Types that a program derives from ours.
 export const useOn = (app: ReturnType<typeof extend>) => app.use(() => {});
 export const emitOn = ({ app }: DrainOptions, init: CtxInit) => [app?.emit('a'), init.app?.env];
 
-// What version 0.1 let a program write.
+// Callbacks and state that say little about their types.
 runInCtx({ app: typed, state: { other: 1 } }, (ctx) => [ctx.other, ctx.state.other]);
 runInCtx<string>({ app: typed }, (ctx: Koa.Context) => ctx.path);
 runInCtx({}, (ctx) => is<Koa.Context>()(ctx));

@@ -2,14 +2,13 @@
 // ended, whatever the ORM reports. A subclass for each database adds what only its driver can tell.
 import { endedError, rolledBackError, type RollbackReason } from '../../transaction/errors';
 import { earlyCommitError, lostCommitError } from './errors';
+import type { NestingLevel } from './nesting-level';
 
 // `end` and `abort` are PostgreSQL's other names for these statements.
 const COMMIT = /^\s*(commit|end)\b/i;
 const ROLLBACK = /^\s*(rollback|abort)\b(?!.*\bto\b)/is;
 
 export type Send = () => Promise<unknown>;
-/** The transaction or savepoint whose handle a statement comes from. */
-export type StatementSource = { checkCaller: () => boolean };
 /** Stops a cursor or stream, and gives its reader this error. */
 type CloseStream = (error: Error) => void;
 
@@ -51,11 +50,11 @@ export abstract class GuardedConnection {
   restoreSession?(): Promise<void>;
 
   /** Calls `send`, which sends `sql`, when the connection is free and if that is still safe. */
-  execute(sql: string, send: Send, level?: StatementSource): Promise<unknown> {
+  execute(sql: string, send: Send, level?: NestingLevel): Promise<unknown> {
     try {
-      const isFromDriver = level?.checkCaller();
+      level?.admitStatement();
       // TypeORM's subscribers may query after the commit, before the connection is released.
-      if (this.phase === 'ended' && isFromDriver && !this.isDestroyed) {
+      if (this.phase === 'ended' && level?.isCalledByDriver() && !this.isDestroyed) {
         return this.enqueue(() => {
           if (this.phase === 'closed') throw endedError();
           return send();
@@ -162,7 +161,7 @@ export abstract class GuardedConnection {
     sql: string,
     send: Send,
     refuse: CloseStream,
-    level?: StatementSource,
+    level?: NestingLevel,
   ): void {
     let isClosed = false;
     let isSent = false;

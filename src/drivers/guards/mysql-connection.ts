@@ -1,7 +1,8 @@
 // The guards on a connection of the `mysql2` package.
 import type { EventEmitter } from 'node:events';
 import type { Duplex } from 'node:stream';
-import { GuardedConnection, type StatementSource, type Send } from './connection';
+import { GuardedConnection, type Send } from './connection';
+import type { NestingLevel } from './nesting-level';
 import { override } from './override';
 
 type Callback = (error: Error | null, ...results: unknown[]) => void;
@@ -44,7 +45,7 @@ export class MysqlConnection extends GuardedConnection {
   }
 
   /** The connection as Knex gets it. Knex passes no callback if it wants a stream. */
-  clientFor(level: StatementSource): MysqlClient {
+  clientFor(level: NestingLevel): MysqlClient {
     const query = (statement: Statement, values: unknown, callback?: Callback): unknown => {
       if (!callback) return this.stream(statement, values, level);
       this.execute(statement.sql, () => this.send(statement, values), level).then(
@@ -159,7 +160,7 @@ export class MysqlConnection extends GuardedConnection {
     await this.sendRollback();
   }
 
-  private stream(statement: Statement, values: unknown, level: StatementSource): EventEmitter {
+  private stream(statement: Statement, values: unknown, level: NestingLevel): EventEmitter {
     // mysql2's own pool also creates a query like this, to return it before it can be sent.
     const { constructor, config } = this.client;
     const query = constructor.createQuery(statement, values, undefined, config);

@@ -1,6 +1,6 @@
 // Runs an ORM's own nested transactions and hooks as attempts. Otherwise two nested transactions
 // could overlap and undo each other's writes, and `afterCommit` would not learn of their rollback.
-import { currentAnyScope } from '../../context/no-request';
+import { currentAnyScope } from '../../context/storage';
 import type { RunSavepoint } from '../../transaction/driver-call';
 import { RetryableCallback } from '../../transaction/retryable-callback';
 import { warnIfStricter } from '../options';
@@ -17,7 +17,7 @@ export function runNested<Tx>(
 
   function runCallback(): unknown {
     const attempt = database.currentAttempt()!;
-    (attempt.level as NestingLevel).nestedAttempt = attempt;
+    attempt.level!.nestedAttempt = attempt;
     return callback(attempt.handle as Tx);
   }
 

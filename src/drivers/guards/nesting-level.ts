@@ -1,7 +1,7 @@
 // Decides who may send a statement on a transaction's connection. It is the same for every ORM.
-import { currentAnyScope } from '../../context/no-request';
+import { currentAnyScope } from '../../context/storage';
 import type { AfterCommitCallback } from '../../transaction/after-commit';
-import type { Attempt, Level } from '../../transaction/attempt';
+import type { Attempt } from '../../transaction/attempt';
 import type { DriverCall } from '../../transaction/driver-call';
 import { endedError } from '../../transaction/errors';
 import { currentDriverCall, findFrame } from '../../transaction/frames';
@@ -14,13 +14,12 @@ export type Work<Tx> = (tx: Tx) => Promise<unknown>;
  * levels form a chain, in which only the transaction has no `parent`. A level begins before the user's
  * callback (an `Attempt`) and ends after it, because the ORM sends statements at those times too.
  */
-export class NestingLevel<
-  Connection extends GuardedConnection = GuardedConnection,
-> implements Level {
+export class NestingLevel<Connection extends GuardedConnection = GuardedConnection> {
   /** An adapter sets this before it calls `run`. */
   connection!: Connection;
   /** The attempt in this level, if this is an ORM's own nested transaction. */
   nestedAttempt: Attempt | undefined;
+  /** The callbacks that an ORM's hooks have added, before or after the attempt. */
   readonly afterCommit: AfterCommitCallback[] = [];
   status: 'starting' | 'working' | 'succeeded' | 'failed' = 'starting';
   private child: NestingLevel | undefined;
@@ -29,6 +28,7 @@ export class NestingLevel<
 
   constructor(
     readonly call: DriverCall,
+    /** The pool that the connection came from, or an object that stands for it. */
     readonly source: object,
     /** The isolation level and the access mode that the transaction runs with. */
     readonly options: object,
@@ -57,24 +57,15 @@ export class NestingLevel<
     if (parent) connection.expectReleasable();
   }
 
-  /**
-   * Call this before each statement on this level's handle. It throws if the statement must not be
-   * sent, and returns whether it comes from `begin` or `savepoint`, not from the user's callback.
-   */
-  checkCaller(): boolean {
-    const { database, settings } = this.call;
-    const isFromDriver = currentDriverCall()?.settings === settings;
-    // Code that has outlived its savepoint would write to the outer level, so `currentAttempt` throws
-    // for it. The hooks that an ORM calls from `begin` or `savepoint` skip that check, because the
-    // ORM lets them leave a statement unawaited.
-    const attempt = isFromDriver
-      ? findFrame(currentAnyScope(), database)?.attempt
-      : database.currentAttempt();
-    let owner = this.findLevelOf(attempt);
-    if (!isFromDriver) owner ??= this.expectWorking();
-    // The rollback of a savepoint that the caller is not in would undo this statement too.
-    for (let level = owner?.child; level; level = level.child) level.hasOuterStatements = true;
-    return isFromDriver;
+  /** Call this before each statement on this level's handle. It throws to refuse the statement. */
+  admitStatement(): void {
+    const callersLevel = this.checkCaller();
+    callersLevel?.noteOuterStatement();
+  }
+
+  /** Whether the caller is the driver's `begin` or `savepoint`, and not the user's callback. */
+  isCalledByDriver(): boolean {
+    return currentDriverCall()?.settings === this.call.settings;
   }
 
   /** The attempt in which to nest a transaction that is started on this level's handle. */
@@ -91,6 +82,7 @@ export class NestingLevel<
     );
   }
 
+  /** Calls `run` with the level of a new savepoint, which `run` has to create and to end. */
   async savepoint<T>(run: (level: NestingLevel<Connection>) => Promise<T>): Promise<T> {
     const level = new NestingLevel(this.call, this.source, this.options, this);
     level.connection = this.connection;
@@ -113,9 +105,25 @@ export class NestingLevel<
     if (this.hasOuterStatements) this.connection.forbidCommit('overlap', error);
   }
 
+  /** Returns the level that the caller is in. It throws if the caller has outlived that level. */
+  private checkCaller(): NestingLevel | undefined {
+    const { database } = this.call;
+    // The hooks that an ORM calls from `begin` or `savepoint` are not checked, because the ORM lets
+    // them leave a statement unawaited.
+    if (this.isCalledByDriver()) {
+      return this.findLevelOf(findFrame(currentAnyScope(), database)?.attempt);
+    }
+    return this.findLevelOf(database.currentAttempt()) ?? this.expectWorking();
+  }
+
+  /** The rollback of an open savepoint would undo a statement of this level too. */
+  private noteOuterStatement(): void {
+    for (let level = this.child; level; level = level.child) level.hasOuterStatements = true;
+  }
+
   /** The level of `attempt`, if that is this level or one of its savepoints. */
   private findLevelOf(attempt: Attempt | undefined): NestingLevel | undefined {
-    const level = attempt?.level as NestingLevel | undefined;
+    const level = attempt?.level;
     for (let each = level; each; each = each.parent) {
       if (each === this) return level;
     }

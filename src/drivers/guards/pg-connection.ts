@@ -2,7 +2,8 @@
 import type { EventEmitter } from 'node:events';
 import type { Readable } from 'node:stream';
 import { rolledBackError } from '../../transaction/errors';
-import { GuardedConnection, type StatementSource } from './connection';
+import { GuardedConnection } from './connection';
+import type { NestingLevel } from './nesting-level';
 import { override } from './override';
 
 /** The SQLSTATE of every statement after a failed one. */
@@ -52,13 +53,13 @@ export class PgConnection extends GuardedConnection {
     client.connection?.prependListener('readyForQuery', this.onReady);
   }
 
-  /** The client as an ORM gets it. Without a level, the adapter must call `checkCaller` itself. */
-  clientFor(level?: StatementSource): PgClient {
+  /** The client as an ORM gets it. Without a level, the adapter must call `admitStatement` itself. */
+  clientFor(level?: NestingLevel): PgClient {
     return override(this.client, { query: this.queryFor(level) });
   }
 
   /** Takes the same arguments as pg's own `query`. */
-  queryFor(level?: StatementSource): Query {
+  queryFor(level?: NestingLevel): Query {
     return (statement, values, callback) => {
       if (typeof values === 'function') [values, callback] = [undefined, values];
       if (isSubmittable(statement)) return this.submit(statement, callback as Callback, level);
@@ -131,7 +132,7 @@ export class PgConnection extends GuardedConnection {
     if (command === 'ROLLBACK' && this.phase !== 'ended') this.statementError = undefined;
   }
 
-  private submit(query: Submittable, callback?: Callback, level?: StatementSource): Submittable {
+  private submit(query: Submittable, callback?: Callback, level?: NestingLevel): Submittable {
     if (callback) query.callback ??= callback;
     const refuse = (error: Error): void => {
       query.on?.('error', () => {}); // it may have no reader

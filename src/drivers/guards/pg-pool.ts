@@ -2,7 +2,7 @@
 import type { EventEmitter } from 'node:events';
 import { detach } from '../../context/current-ctx';
 import { startUpContext } from '../../context/start-up-context';
-import { currentAnyScope } from '../../context/no-request';
+import { currentAnyScope } from '../../context/storage';
 import type { DriverCall } from '../../transaction/driver-call';
 import { currentDriverCall, startInFrame } from '../../transaction/frames';
 import { warnIfBypassing } from './warnings';
@@ -10,6 +10,7 @@ import { hasMethods } from './errors';
 import { giveBack, type Loan } from './loan';
 import type { NestingLevel } from './nesting-level';
 import { type PgClient, PgConnection, type Query } from './pg-connection';
+import { shared } from '../../shared';
 
 type ConnectCallback = (error: unknown, client?: PgClient, release?: PgClient['release']) => void;
 
@@ -24,8 +25,8 @@ type Interceptor = (client: PgClient) => PgClient;
 /** A driver call that waits for the ORM to take a client from `pool`. */
 type InterceptingCall = DriverCall & { pool?: PgPool; intercept?: Interceptor };
 
-const preparedPools = new WeakSet<PgPool>();
-const poolsWithoutWarning = new WeakSet<PgPool>();
+const preparedPools = shared('preparedPools', () => new WeakSet<PgPool>());
+const poolsWithoutWarning = shared('poolsWithoutWarning', () => new WeakSet<PgPool>());
 
 export function isPgPool(value: unknown): value is PgPool {
   // `expiredCount` is in every pool since pg 8.8.

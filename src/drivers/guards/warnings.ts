@@ -1,5 +1,5 @@
 // Warns about code that is probably a mistake. Throwing would break the programs that rely on it.
-import { currentAnyScope } from '../../context/no-request';
+import { currentAnyScope } from '../../context/storage';
 import { isThenable } from '../../context/storage';
 import {
   currentDriverCall,
@@ -7,6 +7,7 @@ import {
   type Frame,
   startInFrame,
 } from '../../transaction/frames';
+import { shared } from '../../shared';
 
 type Callback = (...args: never[]) => unknown;
 
@@ -21,7 +22,7 @@ const ESCAPE =
   'db.transaction(work) with database.run(work), or wrap the call in database.outside() if it ' +
   'should stay outside.';
 
-const kindsByDatabase = new WeakMap<object, Set<string>>();
+const kindsByDatabase = shared('kindsByDatabase', () => new WeakMap<object, Set<string>>());
 
 /** Emits one warning of each kind for each call of `transactional()`. */
 export function warnOnce(database: object, message: string, kind = message): void {

@@ -1,10 +1,12 @@
 import { setMaxListeners } from 'node:events';
-import { shutdownController } from '../../lifetime/stop-on-signal';
 import { guardedMethods } from './guarded-methods';
+import { shared } from '../../shared';
+
+export const shutdownController = shared('shutdownController', createController);
 
 /**
- * This signal is aborted when `stopOnSignal` begins to stop the process. Use it to end work that never finishes
- * by itself, such as an event stream. If a listener fails, its error is printed.
+ * This signal is aborted when `stopOnSignal` begins to stop the process. Use it to end work that
+ * never finishes by itself, such as an event stream. If a listener fails, its error is printed.
  *
  * The signal lives as long as the process, so remove a request's listener when that request ends.
  *
@@ -15,9 +17,10 @@ import { guardedMethods } from './guarded-methods';
  * if (shutdownSignal.aborted) end();
  */
 export const shutdownSignal: AbortSignal = shutdownController.signal;
-guardShutdownListeners(shutdownSignal);
 
-function guardShutdownListeners(signal: AbortSignal): void {
+function createController(): AbortController {
+  const controller = new AbortController();
+  const { signal } = controller;
   const methods = guardedMethods((error) => console.error(error));
   const addGuarded = methods.addEventListener.value;
 
@@ -32,4 +35,5 @@ function guardShutdownListeners(signal: AbortSignal): void {
   }
   methods.addEventListener.value = addEventListener;
   Object.defineProperties(signal, methods);
+  return controller;
 }
