@@ -1,20 +1,16 @@
 import type Koa from 'koa';
-import type { AnyKoa, KoaLike } from './app-types';
-import { findRecord } from './record/request-record';
-import { captureArrivalContext } from './context/other-libraries';
-import { enterRequest } from './context/storage';
 import { expectApp } from './errors';
-import { handleAgain } from './exchange/handle-again';
-import { type ComposedMiddleware, MiddlewarePromise } from './exchange/middleware-promise';
-import { patchBodySetter, startExchange } from './exchange/patch-http';
-import { guardAppListeners } from './listeners/app-listeners';
-import { addMembers } from './members';
+import { sendRequestId } from './getters/id';
+import { addMembers } from './getters/members';
+import { type ExtendedRequest, SETTINGS } from './getters/settings';
+import type { ComposedMiddleware } from './http/exchange';
+import { guardAppListeners } from './http/listeners/app';
+import { patchBodySetter } from './http/patch';
 import { createOptionChecker } from './option-warnings';
 import { applyOptions, DEFAULTS, type ExtendOptions } from './options';
-import { RequestRecord } from './record/request-record';
-import { sendRequestId } from './request/id';
-import { peerOf } from './request/peer';
-import { type ExtendedRequest, SETTINGS } from './request/settings';
+import { findRecord } from './request/record';
+import { handleAgain, startRequest } from './request/start';
+import type { AnyKoa, KoaLike } from './types';
 
 /** Members that an app has in both Koa 2 and Koa 3, but that Koa's types do not declare. */
 interface KoaInternals extends Koa {
@@ -75,20 +71,11 @@ function wrapHandleRequest(app: KoaInternals): void {
 
     // A `ctx` that only inherits from another `ctx` finds that record too, but is a new request.
     const existing = findRecord(ctx);
-    if (existing?.ctx === ctx) {
-      return handleAgain(existing, handleRequest.bind(this, ctx), middleware);
-    }
+    const handle = (observed: ComposedMiddleware): Promise<void> =>
+      handleRequest.call(this, ctx, observed);
+    if (existing?.ctx === ctx) return handleAgain(existing, handle, middleware);
 
-    const record = new RequestRecord(ctx);
-    // Store the socket's address now. It can no longer be read once the client has disconnected.
-    peerOf(ctx.req);
-    const exchange = startExchange(record, endTimeout);
     if (idResponseHeader) sendRequestId(ctx, idResponseHeader);
-
-    const observedMiddleware: ComposedMiddleware = (ctx) => {
-      captureArrivalContext(record);
-      return new MiddlewarePromise(exchange, middleware(ctx));
-    };
-    return enterRequest(record, () => handleRequest.call(this, ctx, observedMiddleware));
+    return startRequest(ctx, handle, middleware, endTimeout);
   };
 }

@@ -1,7 +1,7 @@
 import type Koa from 'koa';
-import { isDefinedByApp } from './members';
+import { isDefinedByApp } from './getters/members';
+import type { Settings } from './getters/settings';
 import { DEFAULTS } from './options';
-import type { Settings } from './request/settings';
 
 /** The options that work only through our getters, each with its setting and those getters. */
 const OPTIONS = [

@@ -1,11 +1,11 @@
 import { randomUUID } from 'node:crypto';
 import { types } from 'node:util';
 import type { Context } from 'koa';
-import type { CtxCallback } from './app-types';
 import { expectFunction, expectOptions, invalid } from './errors';
+import type { Settings } from './getters/settings';
 import { parseSubnets, type Subnet, type Trust, trustSubnets } from './headers/forwarding/trust';
 import { isToken } from './headers/syntax';
-import type { Settings } from './request/settings';
+import type { CtxCallback } from './types';
 
 /** The options of `extend`. An option that is `undefined` keeps its previous value. */
 export interface ExtendOptions<Ctx = Context> {

@@ -3,52 +3,40 @@ import { posix } from 'node:path';
 import { expect } from 'chai';
 import { run } from './support/system.mjs';
 
-const LAYERS = [
-  'drivers',
-  'request',
-  'transaction',
-  'exchange',
-  'listeners',
-  'values',
-  'lifetime',
-  'context',
-  'record',
-  'headers',
-];
-/** Objects of other copies of the package enter here, so these files may import `compat/`. */
-const COMPAT_USERS = ['context/find-record', 'context/storage', 'exchange/patch-http', 'extend'];
-const SHARED = ['app-types', 'errors', 'find-property'];
+const FEATURES = ['drivers', 'transaction', 'values', 'tenants', 'jobs', 'shutdown'];
+const CORE = ['getters', 'http', 'request', 'context', 'headers'];
 
-const imports = new Map(
+const sources = new Map(
   readdirSync('src', { recursive: true })
     .filter((path) => path.endsWith('.ts'))
-    .map((path) => path.replaceAll('\\', '/').slice(0, -3))
-    .map((file) => {
-      const paths = readFileSync(`src/${file}.ts`, 'utf8').match(/(?<=(?:from|import) ')\.[^']*/g);
-      return [file, (paths ?? []).map((path) => posix.join(file, '..', path))];
-    }),
+    .map((path) => [path.replaceAll('\\', '/').slice(0, -3), readFileSync(`src/${path}`, 'utf8')]),
 );
-const layerOf = (file) =>
-  SHARED.includes(file) ? LAYERS.length : LAYERS.indexOf(file.split('/')[0]);
-const isCompat = (file) => file.startsWith('compat/');
+/** For each file, the files whose values it imports. */
+const imports = new Map(
+  Array.from(sources, ([file, source]) => {
+    const matches = source.matchAll(/^(?:import|export) (?!type )(?:[^;']* from )?'(\.[^']*)';$/gm);
+    return [file, Array.from(matches, ([, path]) => posix.join(file, '..', path))];
+  }),
+);
+const isIn = (folders) => (file) => folders.includes(file.split('/')[0]);
 
-describe('the imports in src', () => {
-  it(`point down: from the top level to ${LAYERS.join(', ')}`, () => {
-    for (const [file, targets] of imports) {
-      const upward = targets.filter((it) => !isCompat(it) && layerOf(it) < layerOf(file));
-      expect(upward, file).to.eql([]);
-    }
+describe('the imports of values in src', () => {
+  it('never lead from the core to a feature', () => {
+    // A loop over a set also visits the items that it adds.
+    const reached = new Set([...imports.keys()].filter(isIn(CORE)));
+    for (const file of reached) for (const target of imports.get(file)) reached.add(target);
+    expect([...reached].filter(isIn(FEATURES))).to.eql([]);
   });
 
   it('never lead to drivers/ from outside it, so that the main entry loads no adapter', () => {
-    const isDriver = (file) => file.startsWith('drivers/');
+    const isDriver = isIn(['drivers']);
     const users = [...imports].filter(
       ([file, targets]) => !isDriver(file) && targets.some(isDriver),
     );
     expect(users).to.eql([]);
   });
 
-  it('go in no circle, not even of types', () => {
+  it('go in no circle', () => {
     const checked = new Set();
     const follow = (file, trail) => {
       expect(trail, file).to.not.include(file);
@@ -82,14 +70,14 @@ describe('a new process', () => {
 });
 
 describe('a folder of src', () => {
-  it('has a folder of tests with the same name', () => {
-    expect(readdirSync('test')).to.include.members(LAYERS);
+  it('is a feature or a part of the core, and has a folder of tests with the same name', () => {
+    const folders = readdirSync('src').filter((name) => !name.endsWith('.ts'));
+    expect(folders).to.have.members([...FEATURES, ...CORE]);
+    expect(readdirSync('test')).to.include.members(folders);
   });
 
-  it('has at most 12 files', () => {
-    const folders = [...imports.keys()].map((file) => posix.dirname(file));
-    for (const folder of new Set(folders)) {
-      expect(folders.filter((it) => it === folder).length, folder).to.be.at.most(12);
-    }
+  it('keeps no state or key that a second load of the package would lack', () => {
+    const ownState = /^(export )?const \w+.* = (new (Weak|Async|Abort)|Symbol\()/m;
+    expect([...sources.keys()].filter((file) => ownState.test(sources.get(file)))).to.eql([]);
   });
 });

@@ -9,7 +9,6 @@ describe('the types', function () {
   it('allow the right uses and reject the wrong ones', () => {
     const folder = userProject();
     copyFileSync('test/types/consumer.ts', join(folder, 'consumer.ts'));
-    copyFileSync('test/compat/pasted-shutdown.ts', join(folder, 'shutdown.ts'));
     expect(compile(folder)).to.equal('');
   });
 

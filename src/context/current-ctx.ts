@@ -1,8 +1,8 @@
 import type { DefaultContext, DefaultState, ParameterizedContext } from 'koa';
-import { withKoaCtx } from './koa-storage';
-import { codedError } from './library-errors';
+import { codedError } from '../errors';
+import type { Started } from '../types';
 import type { Scope } from './scope';
-import { currentScope, type Started, startInScope } from './storage';
+import { currentScope, startInScope, withKoaCtx } from './storage';
 
 /**
  * Returns the `ctx` of the current request, or of the current `runInCtx` job. It is the same

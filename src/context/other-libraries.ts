@@ -2,7 +2,8 @@
 // can trigger the callbacks of another, for example by ending a long poll. Those callbacks must not
 // run in the trace of the request that triggered them.
 import { AsyncResource } from 'node:async_hooks';
-import type { RequestRecord } from '../record/request-record';
+import type { RequestRecord } from '../request/record';
+import { shared } from '../shared';
 import type { Scope } from './scope';
 import { enterRequest, isCurrentRequest } from './storage';
 
@@ -33,3 +34,9 @@ export function runInRequest<T>(record: RequestRecord | undefined, fn: () => T):
   if (!record || isCurrentRequest(record)) return fn();
   return runInArrivalContext(record, fn);
 }
+
+/**
+ * The async context in which this package was loaded. It belongs to no request. Unlike `detach`,
+ * entering it also leaves other libraries' context behind, and it costs far less on Node 24.
+ */
+export const startUpContext = shared('startUpContext', captureContext);

@@ -1,9 +1,8 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import type { DefaultState } from 'koa';
 import { expectObject } from '../errors';
-import type { PushedValue, State, StateBranch } from '../record/state-branch';
 import { requireScope } from './current-ctx';
-import { currentBranch } from './state';
+import { currentBranch, type PushedValue, type State, type StateBranch } from './state';
 
 /**
  * Sets `values` on the current `ctx.state`, and returns a `Disposable` that restores the previous

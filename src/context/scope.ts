@@ -1,9 +1,9 @@
-import type { CleanupCall } from '../record/cleanup-call';
-import type { RequestRecord } from '../record/request-record';
-import type { StateBranch } from '../record/state-branch';
-import type { ValueEntry } from '../record/value-entry';
-import type { Task } from '../lifetime/drain';
+import type { CleanupCall } from '../request/cleanup';
+import type { Task } from '../request/drain';
+import type { RequestRecord } from '../request/record';
 import type { Frame } from '../transaction/frames';
+import type { ValueEntry } from '../values/entry';
+import type { StateBranch } from './state';
 
 /**
  * What our `AsyncLocalStorage` holds: the current request, and where in that request the code

@@ -1,12 +1,12 @@
 import type { Context, DefaultState } from 'koa';
 import { expectFunction, expectObject } from '../errors';
 import { findProperty } from '../find-property';
-import type { RequestRecord } from '../record/request-record';
-import type { State, StateBranch } from '../record/state-branch';
+import type { RequestRecord } from '../request/record';
+import { shared } from '../shared';
+import type { Started } from '../types';
 import { requireScope } from './current-ctx';
 import { deriveScope } from './scope';
-import { currentScope, type Started, startInScope } from './storage';
-import { shared } from '../shared';
+import { currentScope, startInScope } from './storage';
 
 /**
  * The record whose state a `ctx` shows. `findRecord` is not enough: a sub-request made with
@@ -70,4 +70,22 @@ function createRootBranch(ctx: Context): StateBranch {
   if (!get || property.get === STATE_ACCESSOR.get) return { state: ctx.state };
   const accessor = { get: get.bind(ctx), set: set?.bind(ctx) };
   return Object.defineProperty({} as StateBranch, 'state', accessor);
+}
+
+export type State = Record<PropertyKey, unknown>;
+
+/** One version of `ctx.state`: the request's own, or the copy made by a `withState`. */
+export interface StateBranch {
+  state: State;
+  /** What `pushState` has set and not yet undone, oldest first. */
+  pushes?: PushedValue[];
+}
+
+/** One property that `pushState` has set. */
+export interface PushedValue {
+  readonly state: State;
+  readonly key: PropertyKey;
+  readonly value: unknown;
+  /** The property that this value covers. It is restored when the push is undone. */
+  covered: PropertyDescriptor | undefined;
 }

@@ -1,16 +1,11 @@
 // Only the `run` method of the storage is safe. On Node 20, `enterWith` leaks into the next request
 // on a keep-alive connection, and a nested `run` undoes `exit`.
 import { AsyncLocalStorage } from 'node:async_hooks';
-import type { RequestRecord } from '../record/request-record';
-import { withKoaCtx } from './koa-storage';
+import type { Context } from 'koa';
+import type { RequestRecord } from '../request/record';
 import { shared } from '../shared';
+import type { Started } from '../types';
 import type { AnyScope, Scope } from './scope';
-
-/**
- * The return type of a callback, except that any thenable becomes a promise. A lazy thenable, such
- * as a query builder, has been started by the time that you get this promise.
- */
-export type Started<T> = T extends PromiseLike<unknown> ? Promise<Awaited<T>> : T;
 
 const storage = shared('storage', () => new AsyncLocalStorage<AnyScope | undefined>());
 
@@ -59,4 +54,14 @@ export function enterRequest<T>(scope: Scope, fn: () => T): T {
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as PromiseLike<unknown> | undefined)?.then === 'function';
+}
+
+/**
+ * With its `asyncLocalStorage` option, Koa has a storage of its own behind `app.currentContext`.
+ * This runs `fn` with `ctx` in that storage, so that it agrees with ours.
+ */
+export function withKoaCtx<T>(app: Context['app'] | undefined, ctx: unknown, fn: () => T): T {
+  const storage = app?.ctxStorage;
+  // A deep mock of a `ctx` has every property, and its `run` would never call `fn`.
+  return storage && storage instanceof AsyncLocalStorage ? storage.run(ctx as Context, fn) : fn();
 }

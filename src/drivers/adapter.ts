@@ -1,13 +1,18 @@
 // Turns an adapter into the options for `transactional`. It runs the ORM's own transaction, and
 // checks the ORM's result against what happened on the connection.
 import { currentAnyScope } from '../context/storage';
-import { type DriverCall, HANDLE_TRAITS, type HandleTraits } from '../transaction/driver-call';
 import { reportOrPrint, rolledBackError } from '../transaction/errors';
-import { currentDriverCall, findFrame } from '../transaction/frames';
+import {
+  currentDriverCall,
+  type DriverCall,
+  findFrame,
+  HANDLE_TRAITS,
+  type HandleTraits,
+} from '../transaction/frames';
 import type { TransactionalOptions } from '../transaction/types';
-import { giveBack, type Loan } from './guards/loan';
+import { giveBack, type Loan } from './guards/connection';
+import { runInSqlSavepoint } from './guards/nested';
 import { NestingLevel, type Work } from './guards/nesting-level';
-import { runInSqlSavepoint } from './guards/savepoint';
 import { warnIfEscaping, watchCallback } from './guards/warnings';
 import { canJoin, keepOwnOptions, parseOptions, type RunOptions } from './options';
 import { explainRefusal, retryAfterConflicts } from './retry';

@@ -1,6 +1,6 @@
 import { type Adapter, createDriver, type Driver } from './adapter';
+import type { Loan } from './guards/connection';
 import { expectSupported, hasMethods } from './guards/errors';
-import type { Loan } from './guards/loan';
 import { runNested } from './guards/nested';
 import type { NestingLevel, Work } from './guards/nesting-level';
 import type { PgClient, PgConnection } from './guards/pg-connection';

@@ -1,14 +1,14 @@
 // The parts of Knex that the adapter uses, and what it changes on Knex's clients.
 import type { Transform } from 'node:stream';
 import { detach } from '../context/current-ctx';
-import { startUpContext } from '../context/start-up-context';
+import { startUpContext } from '../context/other-libraries';
+import { shared } from '../shared';
 import { endedError } from '../transaction/errors';
-import { warnIfBypassing } from './guards/warnings';
 import { expectSupported, hasMethods } from './guards/errors';
 import type { MysqlClient } from './guards/mysql-connection';
 import type { PgClient } from './guards/pg-connection';
 import { isPgPool, preparePool } from './guards/pg-pool';
-import { shared } from '../shared';
+import { warnIfBypassing } from './guards/warnings';
 
 /** Knex's name for the callback of a transaction. */
 export type Container = (tx: Knex) => unknown;

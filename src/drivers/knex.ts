@@ -1,5 +1,5 @@
 import { type Adapter, createDriver, type Driver } from './adapter';
-import type { Loan } from './guards/loan';
+import type { Loan } from './guards/connection';
 import { MysqlConnection } from './guards/mysql-connection';
 import type { NestingLevel, Work } from './guards/nesting-level';
 import { PgConnection } from './guards/pg-connection';

@@ -1,12 +1,13 @@
+import { shared } from '../shared';
 import { type Adapter, createDriver, type Driver } from './adapter';
-import { warnIfBypassing } from './guards/warnings';
+import type { Loan } from './guards/connection';
 import { expectSupported, hasMethods } from './guards/errors';
-import type { Loan } from './guards/loan';
 import type { Work } from './guards/nesting-level';
 import { replaceMethod } from './guards/override';
 import type { PgClient, PgConnection } from './guards/pg-connection';
 import { interceptConnection, isPgPool, type PgPool, preparePool } from './guards/pg-pool';
 import { isBetterSqlite3, SqliteConnection, type SqliteDatabase } from './guards/sqlite-connection';
+import { warnIfBypassing } from './guards/warnings';
 import {
   type Connection,
   createBuilder,
@@ -15,7 +16,6 @@ import {
   type Settings,
 } from './kysely-handle';
 import { isReadOnly, warnOfIgnoredOption } from './options';
-import { shared } from '../shared';
 
 /** `db` holds the only connection. Kysely makes every other query wait until it is returned. */
 type SqliteLoan = Loan & { db: Kysely };

@@ -1,11 +1,11 @@
+import { shared } from '../shared';
 import { type Adapter, createDriver, type Driver } from './adapter';
+import type { Loan } from './guards/connection';
 import { expectSupported } from './guards/errors';
-import type { Loan } from './guards/loan';
+import { runInSqlSavepoint } from './guards/nested';
 import type { NestingLevel } from './guards/nesting-level';
 import { isSubmittable, type PgConnection, type Query } from './guards/pg-connection';
 import { borrowFrom, isPgPool, type PgPool, preparePool } from './guards/pg-pool';
-import { runInSqlSavepoint } from './guards/savepoint';
-import { shared } from '../shared';
 
 type Handle = { query: Query };
 

@@ -1,5 +1,5 @@
+import { shared } from '../shared';
 import { type Adapter, createDriver, type Driver } from './adapter';
-import { warnIfBypassing } from './guards/warnings';
 import { expectSupported, hasMethods } from './guards/errors';
 import { runNested } from './guards/nested';
 import type { NestingLevel, Work } from './guards/nesting-level';
@@ -12,7 +12,7 @@ import {
   type PgPool,
   preparePool,
 } from './guards/pg-pool';
-import { shared } from '../shared';
+import { warnIfBypassing } from './guards/warnings';
 
 /** The members whose names start with `_` are internal. */
 interface Prisma {

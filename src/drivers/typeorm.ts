@@ -1,9 +1,8 @@
-import type { RunSavepoint } from '../transaction/driver-call';
 import { endedError } from '../transaction/errors';
-import { currentDriverCall } from '../transaction/frames';
+import { currentDriverCall, type RunSavepoint } from '../transaction/frames';
 import { type Adapter, createDriver, type Driver } from './adapter';
+import type { Loan } from './guards/connection';
 import { expectSupported, hasMethods } from './guards/errors';
-import type { Loan } from './guards/loan';
 import { runHook, runNested } from './guards/nested';
 import type { NestingLevel, Work } from './guards/nesting-level';
 import { type PgClient, PgConnection } from './guards/pg-connection';

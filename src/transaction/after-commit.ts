@@ -1,8 +1,7 @@
-import type { AnyScope } from '../context/scope';
+import { type AnyScope, deriveScope } from '../context/scope';
+import type { StateBranch } from '../context/state';
 import { startInScope } from '../context/storage';
-import { deriveScope } from '../context/scope';
-import { waitUntil } from '../lifetime/wait-until';
-import type { StateBranch } from '../record/state-branch';
+import { waitUntil } from '../request/wait-until';
 import { reportOrPrint } from './errors';
 
 export interface AfterCommitCallback {

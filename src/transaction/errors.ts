@@ -1,7 +1,6 @@
-import { codedError } from '../context/library-errors';
 import type { AnyScope } from '../context/scope';
-import { show } from '../errors';
-import { reportError } from '../lifetime/report-error';
+import { codedError, show } from '../errors';
+import { reportError } from '../request/report-error';
 
 /** For an error that no caller can catch. With no request, there is no app to emit it on. */
 export function reportOrPrint(scope: AnyScope, error: unknown): void {

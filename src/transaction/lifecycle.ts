@@ -1,9 +1,9 @@
 // Runs one transaction or savepoint, from the call of the driver to the result for the user.
-import { nextTurn } from '../lifetime/next-turn';
-import { bindListeners } from '../listeners/bind-listeners';
-import type { RequestRecord } from '../record/request-record';
-import { runAfterCommit } from './after-commit';
 import type { NestingLevel } from '../drivers/guards/nesting-level';
+import { bindListeners } from '../http/listeners/bind';
+import { nextTurn } from '../next-turn';
+import type { RequestRecord } from '../request/record';
+import { runAfterCommit } from './after-commit';
 import type { Attempt } from './attempt';
 import { reportOrPrint, rolledBackError, workNotAwaitedError } from './errors';
 import { startInFrame } from './frames';

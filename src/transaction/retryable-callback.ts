@@ -1,12 +1,16 @@
-import type { AnyScope } from '../context/scope';
 import { captureContext } from '../context/other-libraries';
+import type { AnyScope } from '../context/scope';
 import { isCurrentRequest, isThenable } from '../context/storage';
 import type { NestingLevel } from '../drivers/guards/nesting-level';
 import { Attempt, type TransactionSettings } from './attempt';
-import type { Database, DriverCall, RunSavepoint } from './driver-call';
 import { endedError, workNotAwaitedError } from './errors';
-import { currentDriverCall, startInFrame } from './frames';
-import { ObservedPromise } from './observed-promise';
+import {
+  currentDriverCall,
+  type Database,
+  type DriverCall,
+  type RunSavepoint,
+  startInFrame,
+} from './frames';
 
 /**
  * The callback that the user passed to `run` or `savepoint`, prepared for the driver. The driver
@@ -104,5 +108,26 @@ export class RetryableCallback implements DriverCall {
     } catch (error) {
       attempt.fail(error);
     }
+  }
+}
+
+/** A promise that knows whether anyone waits for it. On a subclass, `await` calls `then` too. */
+export class ObservedPromise<T> extends Promise<T> {
+  isAwaited = false;
+
+  override then<A = T, B = never>(
+    onFulfilled?: ((value: T) => A | PromiseLike<A>) | null,
+    onRejected?: ((error: unknown) => B | PromiseLike<B>) | null,
+  ): Promise<A | B> {
+    this.isAwaited = true;
+    return super.then(onFulfilled, onRejected);
+  }
+
+  /** Like `source`, but its rejection is never an unhandled one. */
+  static follow<T>(source: Promise<T>): ObservedPromise<T> {
+    const promise = new ObservedPromise<T>((resolve) => resolve(source));
+    promise.catch(() => {});
+    promise.isAwaited = false;
+    return promise;
   }
 }

@@ -1,15 +1,21 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { AnyScope } from '../context/scope';
 import { currentAnyScope } from '../context/storage';
-import { runAsTask } from '../lifetime/drain';
-import type { Started } from '../context/storage';
 import { expectFunction, expectOptions } from '../errors';
-import { isInGuardedListener } from '../listeners/call-listener';
+import { isInGuardedListener } from '../http/listeners/call';
+import { runAsTask } from '../request/drain';
+import type { Started } from '../types';
 import { runAfterCommit } from './after-commit';
 import type { Attempt } from './attempt';
-import { type Database, HANDLE_TRAITS, type HandleTraits, type RunSavepoint } from './driver-call';
 import { busyError, keyError, noSavepointError, optionsError } from './errors';
-import { findFrame, startInFrame } from './frames';
+import {
+  type Database,
+  findFrame,
+  HANDLE_TRAITS,
+  type HandleTraits,
+  type RunSavepoint,
+  startInFrame,
+} from './frames';
 import { createHandle } from './handle';
 import { runSavepoint, runTransaction } from './lifecycle';
 import { RetryableCallback } from './retryable-callback';

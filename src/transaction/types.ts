@@ -1,5 +1,5 @@
 /* eslint-disable @typescript-eslint/no-explicit-any -- `Options` is `any` unless `begin` types it */
-import type { Started } from '../context/storage';
+import type { Started } from '../types';
 
 /** Tells `transactional` how your database driver or ORM runs a transaction. */
 export interface TransactionalOptions<Root, Tx = Root, Options = any> {

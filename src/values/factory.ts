@@ -1,11 +1,10 @@
 import type { Context } from 'koa';
 import { deriveScope, type Scope } from '../context/scope';
 import { isThenable, startInScope } from '../context/storage';
-import { runCleanupCall } from '../lifetime/run-cleanup';
-import { disposeOfValue } from '../lifetime/disposal';
-import type { Outcome } from '../record/end-tracker';
-import type { ValueEntry } from '../record/value-entry';
-import { runningCleanupCall } from './usage';
+import { runCleanupCall } from '../request/cleanup';
+import type { Outcome } from '../request/end-tracker';
+import { disposeOfValue } from './disposal';
+import { runningCleanupCall, type ValueEntry } from './entry';
 
 /** Calls the factory of a `perRequest` value, fills in `entry`, and schedules the disposal. */
 export function runFactory(
@@ -55,6 +54,7 @@ export function runFactory(
 function scheduleDisposal(scope: Scope, entry: ValueEntry): void {
   const { record } = scope;
   const cleanupCall = runningCleanupCall(scope);
-  if (cleanupCall) cleanupCall.createdValues.push(entry);
-  else record.tracker.addCleanupTask(() => disposeOfValue(record, entry));
+  const dispose = (): Promise<void> => disposeOfValue(record, entry);
+  if (cleanupCall) cleanupCall.disposals.push(dispose);
+  else record.tracker.addCleanupTask(dispose);
 }

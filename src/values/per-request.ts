@@ -1,15 +1,13 @@
 import type { Context } from 'koa';
-import type { CtxCallback } from '../app-types';
 import { requireScope } from '../context/current-ctx';
-import { codedError } from '../context/library-errors';
 import type { Scope } from '../context/scope';
 import { currentScope } from '../context/storage';
-import { expectFunction, expectOptions } from '../errors';
-import type { Outcome } from '../record/end-tracker';
-import type { RequestRecord } from '../record/request-record';
-import { ValueEntry } from '../record/value-entry';
+import { codedError, expectFunction, expectOptions } from '../errors';
+import type { Outcome } from '../request/end-tracker';
+import type { RequestRecord } from '../request/record';
+import type { CtxCallback } from '../types';
+import { forgetUses, recordUse, runningCleanupCall, ValueEntry } from './entry';
 import { runFactory } from './factory';
-import { forgetUses, recordUse, runningCleanupCall } from './usage';
 
 /** What `perRequest` returns. Its methods work on the value of the current request or job. */
 export interface PerRequest<T> {

@@ -1,6 +1,4 @@
 import { AsyncLocalStorage, createHook } from 'node:async_hooks';
-import { createRequire } from 'node:module';
-import { dirname } from 'node:path';
 import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
@@ -21,15 +19,6 @@ import {
 } from '../support/http.mjs';
 
 /** Loads the package a second time, as a second installed copy would be. */
-function secondCopy() {
-  const require = createRequire(import.meta.url);
-  const folder = dirname(require.resolve('koa-ambient'));
-  for (const path of Object.keys(require.cache)) {
-    if (path.startsWith(folder)) delete require.cache[path];
-  }
-  return require('koa-ambient');
-}
-
 describe('currentCtx()', () => {
   it('throws outside a request, with the causes and fixes', () => {
     expect(tryCurrentCtx()).to.equal(undefined);
@@ -130,19 +119,6 @@ describe('currentCtx()', () => {
   it("works beside Koa's asyncLocalStorage option", async () => {
     const read = (ctx) => [currentCtx() === ctx, ctx.app.currentContext === ctx];
     expect(await during(read, { settings: { asyncLocalStorage: true } })).to.eql([true, true]);
-  });
-
-  it('is shared with a second copy of the package', async () => {
-    const copy = secondCopy();
-    expect(copy.currentCtx).to.not.equal(currentCtx);
-    const ended = gate();
-    const server = await serveWith((ctx) => {
-      copy.onEnd(() => ended.open(currentCtx() === ctx));
-      ctx.body = copy.withState({ a: 1 }, () => currentCtx().state);
-    });
-    const { handleRequest } = server.app;
-    expect(copy.extend(server.app).handleRequest).to.equal(handleRequest);
-    expect([(await send(server)).text, await ended]).to.eql(['{"a":1}', true]);
   });
 
   it('reaches each task of a shared one-slot queue through AsyncLocalStorage.bind', async () => {

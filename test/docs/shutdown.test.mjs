@@ -14,7 +14,7 @@ const COUNT_AT_EXIT = `const { getEventListeners } = await import('node:events')
 describe('at a shutdown,', function () {
   this.timeout(30_000);
 
-  const source = readFileSync('src/listeners/signals/shutdown-signal.ts', 'utf8');
+  const source = readFileSync('src/shutdown/shutdown-signal.ts', 'utf8');
   const example = /@example\n([^]*?)\*\//.exec(source)[1].replaceAll(' * ', '');
 
   for (const [name, stream] of Object.entries({

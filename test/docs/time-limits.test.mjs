@@ -25,7 +25,7 @@ describe('the time limits in the docs', () => {
         expect(toNumber(value), path).to.equal(endTimeout);
       }
     }
-    for (const path of ['docs/api.md', 'src/lifetime/stop-on-signal.ts']) {
+    for (const path of ['docs/api.md', 'src/shutdown/stop-on-signal.ts']) {
       const [, value] = /graceMs = ([\d_]+)/.exec(readFileSync(path, 'utf8'));
       expect(toNumber(value), path).to.equal(graceMs);
     }

@@ -92,7 +92,30 @@ function installedVersion(cwd, name) {
   return JSON.parse(readFileSync(join(cwd, 'node_modules', name, 'package.json'), 'utf8')).version;
 }
 
+/** `start` runs a script of the consumer in `cwd`, and gives its output. */
+function expectOneVersionOnly(cwd, start) {
+  const version = installedVersion(cwd, 'koa-ambient');
+  const entry = join(cwd, 'node_modules/koa-ambient/dist/index.js');
+  const bundle = run('npx', ['esbuild', entry, '--bundle', '--platform=node', '--external:koa']);
+  writeFileSync(join(cwd, 'same-version.cjs'), bundle);
+  writeFileSync(join(cwd, 'other-version.cjs'), bundle.replace(`"${version}"`, '"9.9.9"'));
+  const { refusal, ...seen } = JSON.parse(start('two-loads.mjs'));
+  expect(seen).to.eql({ isSecondLoad: true, hasSameSignal: true, hasSameCtx: true });
+  expect(refusal).to.include('9.9.9').and.include(version);
+}
+
 describe('the package', () => {
+  it('has at most 240 files', () => {
+    const files = run('tar', ['-tf', pack()]).trim().split('\n');
+    expect(files.length).to.be.at.most(240);
+  });
+
+  it('works beside a bundle of the same version, and refuses one of another', () => {
+    const cwd = createConsumer(pack(), ['koa@3']);
+    cpSync('test/package/consumer', cwd, { recursive: true });
+    expectOneVersionOnly(cwd, (script) => run(process.execPath, [script], { cwd }));
+  });
+
   for (const [from, source] of [
     ['a tarball', pack],
     ['the last commit', () => `git+${pathToFileURL('.')}`],
@@ -110,7 +133,14 @@ describe('the package', () => {
       const files = readdirSync(join(cwd, 'node_modules/koa-ambient')).filter(
         (name) => name !== 'node_modules',
       );
-      expect(files).to.have.members(['LICENSE', 'README.md', 'dist', 'docs', 'package.json']);
+      expect(files).to.have.members([
+        'CHANGELOG.md',
+        'LICENSE',
+        'README.md',
+        'dist',
+        'docs',
+        'package.json',
+      ]);
     });
 
     it(`installed from ${from}, has every subpath and its types, with no ORM installed`, () => {
@@ -173,15 +203,15 @@ describe('the package', () => {
       cpSync('test/package/consumer', cwd, { recursive: true });
       const command = join(cwd, 'node_modules', name.replace(/@[\d.]+$/, ''), binary);
       const env = { ...process.env, DENO_NO_UPDATE_CHECK: '1', DO_NOT_TRACK: '1' };
-      const output = run(command, [...args, 'smoke.mjs'], { cwd, env, timeout: 60_000 });
-      expect(JSON.parse(output)).to.eql({
+      const start = (script) => run(command, [...args, script], { cwd, env, timeout: 60_000 });
+      expect(JSON.parse(start('smoke.mjs'))).to.eql({
         answered: ['begin', 'savepoint', 'undo', 'commit', 'work', 'released', 'aborted: false'],
         disconnected: ['signal', 'work', 'released', 'aborted: true'],
         uploaded: ['work', 'released', 'ended'],
         errors: [],
       });
-      const shutdown = run(command, [...args, 'shutdown.mjs'], { cwd, env, timeout: 60_000 });
-      expect(shutdown.trim().split('\n')).to.have.members(['answered', 'pools']);
+      expect(start('shutdown.mjs').trim().split('\n')).to.have.members(['answered', 'pools']);
+      expectOneVersionOnly(cwd, start);
     });
   }
 

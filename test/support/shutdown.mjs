@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import http from 'node:http';
 import { join } from 'node:path';
-import { transpile, userProject } from './docs.mjs';
+import { userProject } from './docs.mjs';
 import { until } from './http.mjs';
 import { accepts, createCertificate, startNode } from './system.mjs';
 
@@ -49,10 +49,8 @@ const SERVER_FACTORIES = {
 /** Starts a child that serves `handler`. It prints its port, and "arrived" for each request. */
 export async function startApp(handler, options = {}) {
   const { graceMs = GRACE_MS, endTimeout, protocol = 'http', inCluster = false } = options;
-  const { from = 'koa-ambient', call = `stopOnSignal(server, closePools, ${graceMs})` } = options;
+  const { call = `stopOnSignal(server, closePools, ${graceMs})` } = options;
   const { folder = userProject(), setUp = '' } = options;
-  const pasted = readFileSync('test/compat/pasted-shutdown.ts', 'utf8');
-  if (from === './pasted.js') writeFileSync(join(folder, from), transpile(pasted));
   const hasTls = /https|TLS/.test(protocol);
   const pem = hasTls ? readFileSync(createCertificate(folder, 'localhost'), 'utf8') : undefined;
   const settings = { keepAliveTimeout: GRACE_MS, allowHTTP1: true, key: pem, cert: pem };
@@ -60,7 +58,7 @@ export async function startApp(handler, options = {}) {
   const script = `
     import cluster from 'node:cluster';
     ${SERVER_FACTORIES[protocol]};
-    import { stopOnSignal } from '${from}';
+    import { stopOnSignal } from 'koa-ambient';
     if (${inCluster} && cluster.isPrimary) {
       const worker = cluster.fork().on('exit', (code) => console.log('worker', code));
       process.on('SIGTERM', () => worker.process.kill('SIGTERM'));

@@ -1,6 +1,6 @@
 // Follows every statement of one transaction on its connection, so that we know how the transaction
 // ended, whatever the ORM reports. A subclass for each database adds what only its driver can tell.
-import { endedError, rolledBackError, type RollbackReason } from '../../transaction/errors';
+import { endedError, type RollbackReason, rolledBackError } from '../../transaction/errors';
 import { earlyCommitError, lostCommitError } from './errors';
 import type { NestingLevel } from './nesting-level';
 
@@ -253,4 +253,19 @@ export abstract class GuardedConnection {
     if (this.isDestroyed) return this.emptyResult;
     return await this.sendRollback(() => this.enqueue(send));
   }
+}
+
+/** A connection that one transaction has borrowed from its pool. */
+export interface Loan<Connection extends GuardedConnection = GuardedConnection> {
+  readonly connection: Connection;
+  /** Returns the connection to its pool, which has to discard it if it `isDestroyed`. */
+  release(): Promise<unknown> | void;
+}
+
+/** The guard is closed first, so that nothing can send a statement once another request has it. */
+export function giveBack(loan: Loan): Promise<unknown> | void {
+  const { connection } = loan;
+  connection.close();
+  if (!connection.restoreSession) return loan.release();
+  return connection.restoreSession().then(() => loan.release());
 }

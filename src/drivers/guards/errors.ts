@@ -1,4 +1,4 @@
-import { codedError } from '../../context/library-errors';
+import { codedError } from '../../errors';
 
 export function lostCommitError(cause: unknown): Error {
   return codedError(

@@ -1,10 +1,10 @@
 // Runs an ORM's own nested transactions and hooks as attempts. Otherwise two nested transactions
 // could overlap and undo each other's writes, and `afterCommit` would not learn of their rollback.
 import { currentAnyScope } from '../../context/storage';
-import type { RunSavepoint } from '../../transaction/driver-call';
+import type { RunSavepoint } from '../../transaction/frames';
 import { RetryableCallback } from '../../transaction/retryable-callback';
 import { warnIfStricter } from '../options';
-import type { NestingLevel } from './nesting-level';
+import type { NestingLevel, Work } from './nesting-level';
 
 /** Calls `callback` in a savepoint of `level`. `options` are those that the user gave to the ORM. */
 export function runNested<Tx>(
@@ -41,4 +41,29 @@ export async function runHook(
   retryable.level = level;
   await retryable.startAttempt(tx);
   level.afterCommit.push(...retryable.latestAttempt!.afterCommit);
+}
+
+/** Some ORMs skip the rollback if the release fails, so we send these statements ourselves. */
+export async function runInSqlSavepoint<Tx>(
+  level: NestingLevel,
+  work: Work<Tx>,
+  tx: Tx,
+): Promise<void> {
+  const { connection } = level;
+  // PostgreSQL and SQLite let savepoints share a name, and use the innermost one.
+  const send = (command: string): Promise<unknown> =>
+    connection.sendChecked(`${command} koa_ambient`);
+  await send('savepoint');
+  try {
+    await level.run(work, tx);
+    await send('release savepoint');
+  } catch (error) {
+    try {
+      await send('rollback to savepoint');
+      await send('release savepoint');
+    } catch (rollbackFailure) {
+      connection.forbidCommit('savepoint', rollbackFailure);
+    }
+    throw error;
+  }
 }

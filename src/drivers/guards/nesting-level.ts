@@ -2,9 +2,8 @@
 import { currentAnyScope } from '../../context/storage';
 import type { AfterCommitCallback } from '../../transaction/after-commit';
 import type { Attempt } from '../../transaction/attempt';
-import type { DriverCall } from '../../transaction/driver-call';
 import { endedError } from '../../transaction/errors';
-import { currentDriverCall, findFrame } from '../../transaction/frames';
+import { currentDriverCall, type DriverCall, findFrame } from '../../transaction/frames';
 import type { GuardedConnection } from './connection';
 
 export type Work<Tx> = (tx: Tx) => Promise<unknown>;

@@ -1,16 +1,15 @@
 // Prepares the user's pg pool, and takes a transaction's connection from it.
 import type { EventEmitter } from 'node:events';
 import { detach } from '../../context/current-ctx';
-import { startUpContext } from '../../context/start-up-context';
+import { startUpContext } from '../../context/other-libraries';
 import { currentAnyScope } from '../../context/storage';
-import type { DriverCall } from '../../transaction/driver-call';
-import { currentDriverCall, startInFrame } from '../../transaction/frames';
-import { warnIfBypassing } from './warnings';
+import { shared } from '../../shared';
+import { currentDriverCall, type DriverCall, startInFrame } from '../../transaction/frames';
+import { giveBack, type Loan } from './connection';
 import { hasMethods } from './errors';
-import { giveBack, type Loan } from './loan';
 import type { NestingLevel } from './nesting-level';
 import { type PgClient, PgConnection, type Query } from './pg-connection';
-import { shared } from '../../shared';
+import { warnIfBypassing } from './warnings';
 
 type ConnectCallback = (error: unknown, client?: PgClient, release?: PgClient['release']) => void;
 

@@ -1,13 +1,12 @@
 // Warns about code that is probably a mistake. Throwing would break the programs that rely on it.
-import { currentAnyScope } from '../../context/storage';
-import { isThenable } from '../../context/storage';
+import { currentAnyScope, isThenable } from '../../context/storage';
+import { shared } from '../../shared';
 import {
   currentDriverCall,
   currentFrames,
   type Frame,
   startInFrame,
 } from '../../transaction/frames';
-import { shared } from '../../shared';
 
 type Callback = (...args: never[]) => unknown;
 

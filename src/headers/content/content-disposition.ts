@@ -1,7 +1,6 @@
 import { createRecord, listParameters, type Parameter } from '../parameters';
 import { isToken, leadingValue } from '../syntax';
-import { decodeExtended, decodeRaw } from './decode';
-import { decodeWords } from './encoded-words';
+import { decodeExtended, decodeRaw, decodeWords } from './decode';
 import { safeFilename } from './filename';
 
 /** A request's parsed `Content-Disposition` header, as returned by `ctx.request.attachment`. */

@@ -1,6 +1,6 @@
 import { parseParameters } from '../parameters';
 import { trimSpace } from '../syntax';
-import { entryAddress, addressBeforePort } from './ip';
+import { addressBeforePort, entryAddress } from './ip';
 import type { Trust } from './trust';
 
 /**

@@ -1,0 +1,204 @@
+// Replaces `emit` on `req` and `res`, and `write` on `res`. We then see every event, and can tell the
+// `Exchange` without adding listeners of our own. We also choose the context that listeners run in.
+import { EventEmitter } from 'node:events';
+import type { ServerResponse } from 'node:http';
+import type { ServerHttp2Stream } from 'node:http2';
+import type { Socket } from 'node:net';
+import type { BaseResponse, Response } from 'koa';
+import { enterRequest } from '../context/storage';
+import { findProperty } from '../find-property';
+import type { RequestRecord } from '../request/record';
+import { shared } from '../shared';
+import { byteLengthOf, declaredLength, isConnectionIntact, isFullySent } from './delivery';
+import { Exchange } from './exchange';
+import { watchHttp2Stream } from './http2';
+import { detachKeepAliveTimers } from './keep-alive';
+import { bindListeners } from './listeners/bind';
+import { callCloseListener, callListener } from './listeners/call';
+import {
+  type Emit,
+  type EmitArguments,
+  emitIntercepted,
+  type EventName,
+  type ListenerTable,
+} from './listeners/intercept';
+import { replayEventsForLateReaders } from './listeners/late-readers';
+import { IS_BUN, watchBunResponse, watchSocketlessResponse } from './missing-close';
+import { isStream } from './streamed-bodies';
+
+/** The key of the `PatchState` on `req` and `res`. */
+const PATCH = Symbol.for('koa-ambient:patch');
+
+/**
+ * Code that copies the properties of `req` or `res` to another stream copies our methods too, but may skip
+ * the symbol `PATCH`. Such a copy is no part of the request, and gets Node's behaviour.
+ */
+const plainEmit: Emit = function (this: EventEmitter, ...args) {
+  return EventEmitter.prototype.emit.apply(this, args);
+};
+
+/** Every load installs the same function, so that each of them can recognize it on such a copy. */
+const patchedRequestEmit = shared('requestEmit', () => emitOnRequest);
+
+type Write = (...args: unknown[]) => boolean;
+
+/** The members of `req` and `res` that this file uses. A mock may lack any of them. */
+interface Message extends ListenerTable {
+  [PATCH]: PatchState;
+  emit: Emit;
+  write: Write;
+  aborted?: boolean;
+  closed?: boolean;
+  socket?: Socket | null;
+  /** Present in HTTP/2 only. */
+  stream?: ServerHttp2Stream;
+}
+
+/**
+ * The original methods, and the other data that our replacements need. It is stored on `req` and
+ * `res`, so all requests can share the same functions and need no closures.
+ */
+class PatchState {
+  /** The number of body bytes written so far. They are counted only under a `Content-Length`. */
+  written = 0;
+
+  constructor(
+    /** If one app passes the request to another, this is the exchange of the innermost app. */
+    public exchange: Exchange,
+    readonly requestEmit: Emit,
+    readonly responseEmit: Emit,
+    readonly write: Write,
+  ) {}
+}
+
+/** Creates the request's exchange, and arranges for it to learn how the response closes. */
+export function startExchange(record: RequestRecord, endTimeout: number | undefined): Exchange {
+  const { req, res } = record.ctx as unknown as Record<'req' | 'res', Message>;
+  // If another app has passed this request on to us, `res` has been patched already.
+  const outerPatch = res[PATCH] as PatchState | undefined;
+  const outer = outerPatch?.exchange;
+  const channel = outer?.channel ?? req.stream ?? req.socket ?? undefined;
+  const exchange = new Exchange(record, channel, outer, endTimeout);
+  const requestEmit = req.emit === patchedRequestEmit ? plainEmit : req.emit;
+  const patch = new PatchState(exchange, requestEmit, res.emit, res.write);
+
+  if (!req[PATCH]) {
+    req[PATCH] = patch;
+    if (typeof req.emit === 'function') req.emit = patchedRequestEmit;
+    if (req.aborted && channel?.destroyed) replayEventsForLateReaders(record);
+  } else if (req[PATCH] !== outerPatch) {
+    // The same `req` is being handled again with a new `res`. Its `emit` still enters the first
+    // request, so each new listener has to be bound to the request that adds it.
+    bindListeners(record.ctx.req);
+  }
+
+  if (outerPatch) {
+    outerPatch.exchange = exchange;
+  } else {
+    res[PATCH] = patch;
+    if (typeof res.emit === 'function') res.emit = emitOnResponse;
+    if (typeof res.write === 'function') res.write = writeToResponse;
+  }
+
+  // An ordinary HTTP/1 response on Node needs none of these, because it always emits `close`.
+  if (res.closed) exchange.close();
+  else if (res.stream) watchHttp2Stream(exchange, res.stream);
+  else if (!res.socket || !res.emit) watchSocketlessResponse(exchange, record.ctx.res);
+  else if (IS_BUN) watchBunResponse(exchange);
+  return exchange;
+}
+
+/** Wraps the `body` setter of an app's responses, to tell the exchange about each body stream. */
+export function patchBodySetter(response: BaseResponse): void {
+  const body = 'body' in response ? findProperty(response, 'body') : {};
+  if (!body.set) return;
+  Reflect.defineProperty(response, 'body', {
+    ...body,
+    set(this: Response, value: unknown) {
+      body.set!.call(this, value);
+      observeBody(this.res, value);
+    },
+  });
+}
+
+/** Tells the exchange of `res` about `body`, if that is a stream. */
+export function observeBody(res: ServerResponse & { [PATCH]?: PatchState }, body: unknown): void {
+  if (isStream(body)) res[PATCH]?.exchange.addBody(body);
+}
+
+function emitOnRequest(this: Message, ...args: EmitArguments): boolean {
+  const event = args[0];
+  const patch = this[PATCH] as PatchState | undefined;
+  if (!patch) return plainEmit.apply(this, args);
+  if (event === 'close' && this.aborted) replayEventsForLateReaders(patch.exchange.record);
+  if (!needsContext(this, event)) return patch.requestEmit.apply(this, args);
+  return emitInRequest(patch.exchange.record, this, patch.requestEmit, ...args);
+}
+
+function emitOnResponse(this: Message, ...args: EmitArguments): boolean {
+  const event = args[0];
+  const patch = this[PATCH] as PatchState | undefined;
+  if (!patch) return plainEmit.apply(this, args);
+  const { exchange } = patch;
+  if (event === 'finish') beforeFinish(this, exchange);
+  else if (event === 'pipe' && isStream(args[1])) exchange.pipeFrom(args[1]);
+
+  // An app can survive a listener that throws, through `uncaughtException`.
+  try {
+    if (!needsContext(this, event)) return patch.responseEmit.apply(this, args);
+    return emitInRequest(exchange.record, this, patch.responseEmit, ...args);
+  } finally {
+    // In its `finish` listener, a real server removes the socket from `res`. A serverless adapter
+    // leaves the socket in place and may never emit `close`, so there `finish` has to count as one.
+    if (event === 'close' || (event === 'finish' && this.socket)) exchange.close();
+  }
+}
+
+function beforeFinish({ stream }: Message, exchange: Exchange): void {
+  const isDelivered = stream ? isFullySent(stream) : isConnectionIntact(exchange.channel);
+  if (isDelivered) exchange.deliver();
+  if (!stream) detachKeepAliveTimers(exchange.channel as object);
+}
+
+/**
+ * A client may disconnect as soon as it has received `Content-Length` bytes, before the body stream
+ * has ended. `res` then emits no `finish`, so the write that reaches that length counts as
+ * delivery.
+ */
+function writeToResponse(this: Message & ServerResponse, ...args: unknown[]): boolean {
+  const patch = this[PATCH] as PatchState | undefined;
+  if (!patch) return (this.constructor.prototype as Message).write.apply(this, args);
+  const [chunk, encoding] = args;
+  const length = declaredLength(this);
+  if (length > 0) patch.written += byteLengthOf(chunk, encoding);
+  const completesBody = length > 0 && patch.written >= length;
+  if (!completesBody) return patch.write.apply(this, args);
+
+  // The arguments are `(chunk, callback?)` or `(chunk, encoding, callback?)`.
+  const callback = args.find((arg) => typeof arg === 'function') as (...args: unknown[]) => void;
+  const onWritten = (...result: unknown[]): void => {
+    const [error] = result;
+    if (!error && isConnectionIntact(patch.exchange.channel)) patch.exchange.deliver();
+    callback?.(...result);
+  };
+  return patch.write.call(this, chunk, encoding === callback ? undefined : encoding, onWritten);
+}
+
+/**
+ * Calls the original `emit` of a `req` or `res` in the context of its request. Node would call it
+ * in the context of the socket, which is older than the request.
+ */
+export function emitInRequest(
+  record: RequestRecord,
+  message: ListenerTable,
+  emit: Emit,
+  ...args: EmitArguments
+): boolean {
+  const call = args[0] === 'close' && message === record.ctx.req ? callCloseListener : callListener;
+  return enterRequest(record, () => emitIntercepted(record, message, emit, args, call));
+}
+
+/** Fast path: most events have no listener, so they need neither a context nor a guard. */
+export function needsContext({ _events: table }: ListenerTable, event: EventName): boolean {
+  return !table || table[event] !== undefined;
+}
