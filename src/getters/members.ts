@@ -22,7 +22,7 @@ const MEMBERS = [
 ];
 
 /** These members call the one that they cover, so a plugin's inherited member keeps its effect. */
-const WRAPPERS = ['protocol', 'secure', 'host', 'is'];
+const WRAPPERS = ['protocol', 'host', 'is'];
 
 /**
  * The properties that `ctx` has to forward to `ctx.request`. Koa already forwards the getters that

@@ -24,17 +24,16 @@ const HOST: OriginField = { getter: 'host', header: 'x-forwarded-host', paramete
 /** Matches values that the getters of every supported Koa version return unchanged. */
 const PLAIN_VALUE = /^[a-z\d.:-]+$/;
 
+/** RFC 3986 §3.1: a scheme is case-insensitive. */
+const SECURE_PROTOCOL = /^(https|wss)[ \t]*(,|$)/i;
+
 /** `hostname`, `href` and similar getters need no override, because Koa derives them from these. */
 export const originMembers: ThisType<ExtendedRequest> = {
   get protocol(): string {
     const trusted = trustedValue(this, PROTOCOL, this[SETTINGS].protocolHeader);
-    if (canSkipKoaGetter(this, trusted) && !socketOf(this).encrypted) return trusted;
-    // RFC 3986 §3.1: a scheme is case-insensitive.
-    return callKoaGetter(this, PROTOCOL, trusted).toLowerCase();
-  },
-
-  get secure(): boolean {
-    return (Reflect.get(this[KOA_REQUEST], 'secure', this) as boolean) || this.protocol === 'wss';
+    const forwarded = trusted && (SECURE_PROTOCOL.test(trusted) ? 'https' : 'http');
+    if (canSkipKoaGetter(this, forwarded) && !socketOf(this).encrypted) return forwarded;
+    return callKoaGetter(this, PROTOCOL, forwarded);
   },
 
   get host(): string {

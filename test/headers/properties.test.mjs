@@ -122,7 +122,7 @@ describe('for any header text', () => {
     });
   });
 
-  it("protocol and host from a trusted peer are Koa's, the protocol in lower case", () => {
+  it("the host from a trusted peer is Koa's, and the protocol is http or https", () => {
     const value = fc.oneof(junk, fc.domain(), oneOf('https', 'HTTP', 'a:80', 'u@a'));
     const apps = [behind(undefined, '10.0.0.1'), new Koa({ proxy: true })];
     holds(
@@ -130,7 +130,7 @@ describe('for any header text', () => {
       (text) => {
         const headers = { host: 'app', 'x-forwarded-proto': text, 'x-forwarded-host': text };
         const [ours, koa] = apps.map((app) => contextOf(app, headers));
-        expect([ours.protocol, ours.host]).to.eql([koa.protocol.toLowerCase(), koa.host]);
+        expect([ours.protocol, ours.host]).to.eql([text === 'https' ? text : 'http', koa.host]);
       },
     );
   });
