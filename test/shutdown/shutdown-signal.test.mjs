@@ -62,6 +62,7 @@ describe('shutdownSignal', () => {
       import { createRequire } from 'node:module';
       const require = createRequire(import.meta.url);
       for (const path of Object.keys(require.cache)) delete require.cache[path];
+      delete globalThis[Symbol.for('koa-ambient')];
       globalThis.AbortController = class {
         signal = Object.create({ addEventListener: (type) => console.log(type) });
       };

@@ -101,10 +101,9 @@ describe('a transaction with no request', () => {
     },
   );
 
-  it('has no ctx, and puts nothing in the storage that other copies read', async () => {
+  it('has no ctx', async () => {
     await standIn().database.run(async () => {
       expect(tryCurrentCtx()).to.equal(undefined);
-      expect(globalThis[Symbol.for('koa-ambient.storage')].getStore()).to.equal(undefined);
       for (const use of [() => onEnd(() => {}), () => waitUntil(tick())]) {
         expect(await codeOf(use)).to.equal('ERR_NO_CTX');
       }

@@ -315,12 +315,17 @@ describe('an error in a listener that was added in a transaction', () => {
         expect(await rejection(during(emit))).to.equal(boom);
       });
 
-      it('is one unhandled rejection', async () => {
+      it('is one unhandled rejection of an async listener', async () => {
         expect([await uploadTo(async () => fail()), crashes]).to.eql([[], [boom]]);
-        expect([await uploadTo(fail), crashes]).to.eql([[], [boom, boom]]);
+      });
+
+      it('is printed once if the listener is not declared async', async () => {
+        const printed = collectConsoleErrors();
+        expect([await uploadTo(fail), crashes, printed]).to.eql([[], [], [boom]]);
       });
 
       it('is no unhandled rejection if the app handles the promise elsewhere', async () => {
+        collectConsoleErrors();
         const handled = fail();
         handled.catch(() => {});
         expect([await uploadTo(() => handled), crashes]).to.eql([[], []]);
