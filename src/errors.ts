@@ -20,9 +20,22 @@ export function expectObject(
   throw invalid(caller, name, value, 'Pass an object.');
 }
 
+/** Throws unless `value` is an object that has its values as properties. */
+export function expectRecord(
+  caller: string,
+  name: string,
+  value: unknown,
+): asserts value is object {
+  expectObject(caller, name, value);
+  if (typeof (value as PromiseLike<unknown>).then === 'function') {
+    throw invalid(caller, name, value, 'Await it first.');
+  }
+  if (Symbol.iterator in value) throw invalid(caller, name, value, 'Use Object.fromEntries().');
+}
+
 /** Throws unless `value` is an object and all of its keys are in `known`. */
 export function expectOptions(caller: string, name: string, value: unknown, known: string[]): void {
-  expectObject(caller, name, value);
+  expectRecord(caller, name, value);
   for (const [key, item] of Object.entries(value)) {
     if (known.includes(key)) continue;
     const fix = `Use one of: ${known.join(', ')}.`;

@@ -3,8 +3,9 @@ import { expectApp } from './errors';
 import { sendRequestId } from './getters/id';
 import { addMembers } from './getters/members';
 import { type ExtendedRequest, SETTINGS } from './getters/settings';
-import type { ComposedMiddleware } from './http/exchange';
 import { guardAppListeners } from './http/listeners/app';
+import { watchMiddleware } from './http/middleware';
+import type { ComposedMiddleware } from './http/middleware-promise';
 import { patchBodySetter } from './http/patch';
 import { createOptionChecker } from './option-warnings';
 import { applyOptions, DEFAULTS, type ExtendOptions } from './options';
@@ -15,6 +16,7 @@ import type { AnyKoa, KoaLike } from './types';
 /** Members that an app has in both Koa 2 and Koa 3, but that Koa's types do not declare. */
 interface KoaInternals extends Koa {
   request: ExtendedRequest;
+  callback: (...args: unknown[]) => ReturnType<Koa['callback']>;
   handleRequest: (ctx: Koa.Context, middleware: ComposedMiddleware) => Promise<void>;
 }
 
@@ -60,12 +62,22 @@ export function isExtended(app: AnyKoa): boolean {
 
 /** Koa looks up `handleRequest` for each request, so this also works after `app.listen()`. */
 function wrapHandleRequest(app: KoaInternals): void {
-  const { handleRequest } = app;
+  const { callback, handleRequest } = app;
+  const wrapMiddleware = watchMiddleware();
   const checkOptions = createOptionChecker(app);
 
+  // A custom `compose` may copy the list of middleware. Koa's own reads it for each request.
+  function callbackWithWrappers(this: Koa, ...args: unknown[]): unknown {
+    wrapMiddleware(this.middleware);
+    return callback.apply(this, args);
+  }
+  const method = { value: callbackWithWrappers, writable: true, configurable: true };
+  Object.defineProperty(app, 'callback', method);
+
   app.handleRequest = function (ctx, middleware) {
+    wrapMiddleware(this.middleware);
     const settings = app.request[SETTINGS];
-    const { idResponseHeader, endTimeout } = settings;
+    const { idResponseHeader } = settings;
     // `extend` cannot check this, because an app may change its getters and `proxy` afterwards.
     checkOptions(settings);
 
@@ -76,6 +88,6 @@ function wrapHandleRequest(app: KoaInternals): void {
     if (existing?.ctx === ctx) return handleAgain(existing, handle, middleware);
 
     if (idResponseHeader) sendRequestId(ctx, idResponseHeader);
-    return startRequest(ctx, handle, middleware, endTimeout);
+    return startRequest(ctx, handle, middleware, settings);
   };
 }

@@ -27,4 +27,4 @@ export type { CtxInit } from './jobs/run-in-ctx';
 export type { Transactional, TransactionalOptions } from './transaction/types';
 export type { PerRequest, PerRequestOptions } from './values/per-request';
 export type { PerTenant, PerTenantOptions } from './tenants/per-tenant';
-export type { TenantApp } from './tenants/tenant-cache';
+export type { TenantApp } from './tenants/tenant-app';

@@ -1,8 +1,9 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import type { DefaultState } from 'koa';
-import { expectObject } from '../errors';
+import { expectRecord } from '../errors';
 import { requireScope } from './current-ctx';
 import { currentBranch, type PushedValue, type State, type StateBranch } from './state';
+import { currentScope } from './storage';
 
 /**
  * Sets `values` on the current `ctx.state`, and returns a `Disposable` that restores the previous
@@ -13,7 +14,7 @@ import { currentBranch, type PushedValue, type State, type StateBranch } from '.
  * using _ = pushState({ role: 'admin' });
  */
 export function pushState(values: Partial<DefaultState>): Disposable {
-  expectObject('pushState()', 'values', values);
+  expectRecord('pushState()', 'values', values);
   const branch = currentBranch(requireScope('pushState()').record);
   const ownValues: State = { ...values };
   const pushes = Reflect.ownKeys(ownValues).map((key) => push(branch, key, ownValues[key]));
@@ -31,6 +32,7 @@ function push(branch: StateBranch, key: PropertyKey, value: unknown): PushedValu
     state,
     key,
     value,
+    factory: currentScope()?.valueBeingCreated,
     covered: Object.getOwnPropertyDescriptor(state, key),
   };
   setProperty(state, key, { value, writable: true, enumerable: true, configurable: true });

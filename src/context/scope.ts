@@ -27,6 +27,8 @@ interface Position {
   readonly cleanupCall?: CleanupCall | undefined;
   /** The innermost transaction frame, of any database. */
   readonly transaction?: Frame | undefined;
+  /** The middleware that the code started in. It is set only beside background work. */
+  readonly middleware?: object | undefined;
   /** With no request, the tasks that the code started in. */
   readonly tasks?: readonly Task[] | undefined;
 }
@@ -45,6 +47,7 @@ class DerivedScope implements Position {
   readonly valueBeingCreated: Position['valueBeingCreated'];
   readonly cleanupCall: Position['cleanupCall'];
   readonly transaction: Position['transaction'];
+  readonly middleware: Position['middleware'];
   readonly tasks: Position['tasks'];
 
   constructor(parent: AnyScope) {
@@ -53,6 +56,7 @@ class DerivedScope implements Position {
     this.valueBeingCreated = parent.valueBeingCreated;
     this.cleanupCall = parent.cleanupCall;
     this.transaction = parent.transaction;
+    this.middleware = parent.middleware;
     this.tasks = parent.tasks;
   }
 }

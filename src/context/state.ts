@@ -1,10 +1,12 @@
 import type { Context, DefaultState } from 'koa';
-import { expectFunction, expectObject } from '../errors';
+import { expectFunction, expectRecord } from '../errors';
 import { findProperty } from '../find-property';
 import type { RequestRecord } from '../request/record';
 import { shared } from '../shared';
 import type { Started } from '../types';
+import type { ValueEntry } from '../values/entry';
 import { requireScope } from './current-ctx';
+import { noteInnerScope } from './inner-scopes';
 import { deriveScope } from './scope';
 import { currentScope, startInScope } from './storage';
 
@@ -16,7 +18,13 @@ export const STATE_RECORD = Symbol.for('koa-ambient:stateRecord');
 
 const STATE_ACCESSOR = shared<PropertyDescriptor>('stateAccessor', () => ({
   get(this: { [STATE_RECORD]: RequestRecord }): State {
-    return currentBranch(this[STATE_RECORD]).state;
+    const record = this[STATE_RECORD];
+    const { state } = currentBranch(record);
+    const scope = currentScope();
+    const factory = scope?.record === record ? scope.valueBeingCreated : undefined;
+    return factory?.status === 'pending' && factory.stateReads
+      ? factory.stateReads.watch(state)
+      : state;
   },
   set(this: { [STATE_RECORD]: RequestRecord }, state: State): void {
     currentBranch(this[STATE_RECORD]).state = state;
@@ -34,19 +42,30 @@ const STATE_ACCESSOR = shared<PropertyDescriptor>('stateAccessor', () => ({
  * await Promise.all(shops.map((shop) => withState({ shop }, sendReport)));
  */
 export function withState<T>(values: Partial<DefaultState>, fn: () => T): Started<T> {
-  expectObject('withState()', 'values', values);
+  expectRecord('withState()', 'values', values);
   expectFunction('withState()', 'fn', fn);
   const scope = requireScope('withState()');
   const state = { ...currentBranch(scope.record).state, ...values };
-  return startInScope(deriveScope(scope, { branch: { state } }), fn);
+  const result = startInScope(deriveScope(scope, { branch: { state } }), fn);
+  noteInnerScope(scope, result);
+  return result;
 }
 
 /** The branch that `ctx.state` of this request shows to the calling code. */
 export function currentBranch(record: RequestRecord): StateBranch {
-  record.rootBranch ??= installStateAccessor(record);
+  const rootBranch = rootBranchOf(record);
   const scope = currentScope();
-  if (scope?.record === record && scope.branch) return scope.branch;
+  return scope?.record === record && scope.branch ? scope.branch : rootBranch;
+}
+
+export function rootBranchOf(record: RequestRecord): StateBranch {
+  record.rootBranch ??= installStateAccessor(record);
   return record.rootBranch;
+}
+
+/** A `ctx` may be sealed, and a mock may have no state. */
+export function canBranch(ctx: Context): boolean {
+  return Object.isExtensible(ctx) && Object(ctx.state) === ctx.state;
 }
 
 /** Until a request first needs a branch, `ctx.state` stays the property that Koa made. */
@@ -86,6 +105,8 @@ export interface PushedValue {
   readonly state: State;
   readonly key: PropertyKey;
   readonly value: unknown;
+  /** The value whose factory has pushed this, if any. */
+  readonly factory: ValueEntry | undefined;
   /** The property that this value covers. It is restored when the push is undone. */
   covered: PropertyDescriptor | undefined;
 }

@@ -32,7 +32,7 @@ const CONTEXT_PROPERTIES = ['ip', 'xhr', 'requestId', 'startedAt', 'signal'];
 
 type RequestMembers = Request & Record<PropertyKey, unknown>;
 
-const ourGetters = shared('ourGetters', () => new WeakSet<object>());
+const ourMembers = shared('ourMembers', () => new WeakSet<object>());
 
 /**
  * Adds our members to `app.request` and `app.context`. Members that the app has defined there, or
@@ -58,14 +58,21 @@ export function addMembers(request: BaseRequest, context: BaseContext): void {
 }
 
 /** Whether the app has defined this member itself, before or after `addMembers`. */
-export function isDefinedByApp(target: object, name: string): boolean {
+export function isDefinedByApp(target: object, name: PropertyKey): boolean {
   if (!coversKoa(target, name)) return false;
-  const { get } = findProperty(target, name) as { get?: object };
-  return !get || !ourGetters.has(get);
+  const { get, value } = findProperty(target, name) as { get?: object; value?: object };
+  return !ourMembers.has((get ?? value)!);
+}
+
+/** The names for which `isDefinedByApp` is true. */
+export function namesDefinedByApp(target: object): PropertyKey[] {
+  const prototype = Object.getPrototypeOf(target) as object | null;
+  const names = Reflect.ownKeys(target).filter((name) => isDefinedByApp(target, name));
+  return prototype ? [...names, ...namesDefinedByApp(prototype)] : names;
 }
 
 /** Whether `target` has this member from anywhere but Koa's prototype, which ends its chain. */
-function coversKoa(target: object, name: string): boolean {
+function coversKoa(target: object, name: PropertyKey): boolean {
   const prototype = Object.getPrototypeOf(target) as object | null;
   if (!prototype || !Object.getPrototypeOf(prototype)) return false;
   return Object.hasOwn(target, name) || coversKoa(prototype, name);
@@ -74,8 +81,8 @@ function coversKoa(target: object, name: string): boolean {
 function defineUnlessTaken(target: object, name: string, member: PropertyDescriptor): void {
   if (Object.hasOwn(target, name)) return;
   if (coversKoa(target, name) && !WRAPPERS.includes(name)) return;
-  const { get } = member as { get?: object };
-  if (get) ourGetters.add(get);
+  const { get, value } = member as { get?: object; value: object };
+  ourMembers.add(get ?? value);
   // A `for...in` loop must see the same names as without us, so only Koa's names are enumerable.
   Object.defineProperty(target, name, {
     ...member,

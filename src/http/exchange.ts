@@ -1,14 +1,19 @@
 import type { Duplex, Readable } from 'node:stream';
-import type { Context } from 'koa';
 import { runInArrivalContext } from '../context/other-libraries';
+import type { Settings } from '../getters/settings';
 import { nextTurn } from '../next-turn';
 import type { EndTracker } from '../request/end-tracker';
 import type { RequestRecord } from '../request/record';
 import { startEndTimeout, startWarningTimer } from '../request/stuck-requests';
 import { onResponseEnd } from './delivery';
-import { guardBodyListeners } from './listeners/body';
+import { guardBody } from './listeners/body';
 import type { ListenerTable } from './listeners/intercept';
-import { findBodyError, onResponseError } from './response-errors';
+import {
+  closeFailedResponse,
+  findBodyError,
+  isStillPiped,
+  onResponseError,
+} from './response-errors';
 import { ignoreErrors, StreamedBodies } from './streamed-bodies';
 
 /** What a response is sent over: a socket in HTTP/1, and a stream in HTTP/2. */
@@ -24,9 +29,12 @@ export class Exchange {
   private isSettled = false;
   private isClosed = false;
   private isDelivered = false;
+  private isWatchingErrors?: true;
   private bodies: StreamedBodies | undefined;
   /** The stream that is piped into `res`. If `ctx.body` is a web stream, this is Koa's adapter. */
   private pipedSource: Readable | undefined;
+  /** The errors of body streams. Until the middleware has settled, it may still replace the body. */
+  private bodyErrors: Map<Readable, unknown> | undefined;
   private warningTimer: NodeJS.Timeout | undefined;
 
   constructor(
@@ -39,7 +47,8 @@ export class Exchange {
      * exchange.
      */
     private readonly outer: Exchange | undefined,
-    private readonly endTimeout: number | undefined,
+    /** An app that is not extended has none. */
+    private readonly settings: Settings | undefined,
   ) {
     this.tracker = record.tracker;
   }
@@ -47,6 +56,8 @@ export class Exchange {
   /** The middleware has rejected, or Koa has thrown while sending the response. */
   fail(error: unknown): void {
     this.tracker.middlewareFailed(error);
+    // In an app that is not extended, middleware that we do not see may still catch the error.
+    if (this.settings) closeFailedResponse(this.record.ctx);
   }
 
   /** The middleware has resolved or rejected. */
@@ -63,21 +74,45 @@ export class Exchange {
       return;
     }
     if (!this.record.ctx.res.writableEnded) this.watchForResponseError();
+    this.bodyErrors?.forEach((error, body) => this.failBody(body, error));
     tracker.middlewareSettled();
   }
 
   /** A stream has become the body. Middleware such as compression may replace it later. */
   addBody(body: Readable): void {
-    guardBodyListeners(body, this.record);
+    guardBody(body, this);
     const isAborted = this.isClosed && !this.isDelivered;
     if (!this.isSettled || !this.isClosed) {
-      this.bodies ??= new StreamedBodies(this.tracker);
+      this.bodies ??= new StreamedBodies(this.record, this.settings?.endTimeout);
       this.bodies.add(body);
       if (isAborted) this.bodies.ignoreErrors();
     } else if (isAborted) {
       ignoreErrors(body);
     }
     this.outer?.addBody(body);
+  }
+
+  /** A body stream has emitted `error`. */
+  failBody(body: Readable, error: unknown): void {
+    this.watchForResponseError();
+    if (this.isSettled) {
+      void nextTurn().then(() => this.closeIfStalledBy(body, error));
+      return;
+    }
+    this.bodyErrors ??= new Map();
+    this.bodyErrors.set(body, error);
+  }
+
+  /** `source` no longer feeds a body stream, such as gzip, but may still be running. */
+  unpipeFromBody(source: Readable): void {
+    if (this.isDelivered) return;
+    const follow = this.unpipeFromBody.bind(this);
+    if ('writable' in source) source.on('unpipe', follow);
+    // `pipeline` is about to destroy its streams. One that stays writable may feed other clients.
+    process.nextTick(() => {
+      if ((source as Partial<Duplex>).writable) source.off('unpipe', follow);
+      else this.bodies?.add(source);
+    });
   }
 
   /** A stream is being piped into `res`. */
@@ -96,7 +131,8 @@ export class Exchange {
   close(): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    const { bodies, endTimeout, isDelivered, record, tracker } = this;
+    const { bodies, isDelivered, record, tracker } = this;
+    const endTimeout = this.settings?.endTimeout;
 
     // A delivered response can have a failed body too: Koa 2 then sends a complete 500 response.
     if (bodies || !isDelivered) {
@@ -128,71 +164,34 @@ export class Exchange {
   }
 
   private watchForResponseError(): void {
+    if (this.isWatchingErrors) return;
+    this.isWatchingErrors = true;
     onResponseError(this.record.ctx, (error) => {
       // Koa also reports the errors of a lost connection. Those count as `aborted`, not as
       // failures.
-      if (!this.isClosed && !this.channel?.destroyed) this.tracker.responseFailed(error);
+      if (!this.isSettled || !this.isOpen()) return;
+      this.tracker.responseFailed(error);
+      if (error === this.pipedSource?.errored) closeFailedResponse(this.record.ctx);
     });
+  }
+
+  private closeIfStalledBy(body: Readable, error: unknown): void {
+    const { ctx } = this.record;
+    if (!this.isOpen() || ctx.res.writableEnded || ctx.respond === false) return;
+    // Koa 2 reports the error of the body, but leaves the response open.
+    if (ctx.body === body) closeFailedResponse(ctx);
+    // `pipe` passes no error on, so a stream such as gzip would wait for more input forever.
+    else if (isStillPiped(body, ctx.body)) ctx.body.destroy(error as Error);
+  }
+
+  private isOpen(): boolean {
+    return !this.isClosed && !this.channel?.destroyed;
   }
 
   private watchUnsettledMiddleware(): void {
     const { ctx } = this.record;
     // The warning recommends `endTimeout`, so an app that has set it needs no warning.
-    if (!this.endTimeout) this.warningTimer = startWarningTimer(ctx);
+    if (!this.settings?.endTimeout) this.warningTimer = startWarningTimer(ctx);
     onResponseEnd(ctx.res, () => this.tracker.middlewareEndedResponse());
-  }
-}
-
-/** All middleware of an app, composed into one function. */
-export type ComposedMiddleware = (ctx: Context) => Promise<unknown>;
-
-/**
- * Wraps the promise of the middleware, and tells the exchange when and how it settles.
- *
- * Koa runs `middleware(ctx).then(respond).catch(onerror)`. This is a fast path: we add our code to
- * that `then` call, so that a request needs no extra promise. Together with the fast path for
- * `emit` in `patch.ts`, it saves 6% for an app with no middleware.
- */
-export class MiddlewarePromise implements Promise<unknown> {
-  declare readonly [Symbol.toStringTag]: string;
-
-  constructor(
-    private readonly exchange: Exchange,
-    private readonly promise: Promise<unknown>,
-  ) {}
-
-  then<A, B>(
-    onFulfilled?: ((value: unknown) => A | PromiseLike<A>) | null,
-    onRejected?: ((error: unknown) => B | PromiseLike<B>) | null,
-  ): Promise<A | B> {
-    const { exchange } = this;
-    return this.promise.then(
-      (value) => {
-        // `onFulfilled` is Koa's `respond`. It can throw, for example if `JSON.stringify` fails on
-        // the body.
-        try {
-          return onFulfilled ? onFulfilled(value) : (value as A);
-        } catch (error) {
-          exchange.fail(error);
-          throw error;
-        } finally {
-          exchange.settle();
-        }
-      },
-      (error) => {
-        exchange.fail(error);
-        exchange.settle();
-        if (onRejected) return onRejected(error);
-        throw error;
-      },
-    );
-  }
-
-  catch(onRejected?: ((error: unknown) => unknown) | null): Promise<unknown> {
-    return this.then(null, onRejected);
-  }
-
-  finally(onFinally?: (() => void) | null): Promise<unknown> {
-    return this.then().finally(onFinally);
   }
 }

@@ -7,6 +7,7 @@ import type { Socket } from 'node:net';
 import type { BaseResponse, Response } from 'koa';
 import { enterRequest } from '../context/storage';
 import { findProperty } from '../find-property';
+import type { Settings } from '../getters/settings';
 import type { RequestRecord } from '../request/record';
 import { shared } from '../shared';
 import { byteLengthOf, declaredLength, isConnectionIntact, isFullySent } from './delivery';
@@ -25,6 +26,7 @@ import {
 import { replayEventsForLateReaders } from './listeners/late-readers';
 import { IS_BUN, watchBunResponse, watchSocketlessResponse } from './missing-close';
 import { isStream } from './streamed-bodies';
+import { findWebBody } from './web-body';
 
 /** The key of the `PatchState` on `req` and `res`. */
 const PATCH = Symbol.for('koa-ambient:patch');
@@ -72,13 +74,13 @@ class PatchState {
 }
 
 /** Creates the request's exchange, and arranges for it to learn how the response closes. */
-export function startExchange(record: RequestRecord, endTimeout: number | undefined): Exchange {
+export function startExchange(record: RequestRecord, settings: Settings | undefined): Exchange {
   const { req, res } = record.ctx as unknown as Record<'req' | 'res', Message>;
   // If another app has passed this request on to us, `res` has been patched already.
   const outerPatch = res[PATCH] as PatchState | undefined;
   const outer = outerPatch?.exchange;
   const channel = outer?.channel ?? req.stream ?? req.socket ?? undefined;
-  const exchange = new Exchange(record, channel, outer, endTimeout);
+  const exchange = new Exchange(record, channel, outer, settings);
   const requestEmit = req.emit === patchedRequestEmit ? plainEmit : req.emit;
   const patch = new PatchState(exchange, requestEmit, res.emit, res.write);
 
@@ -123,7 +125,10 @@ export function patchBodySetter(response: BaseResponse): void {
 
 /** Tells the exchange of `res` about `body`, if that is a stream. */
 export function observeBody(res: ServerResponse & { [PATCH]?: PatchState }, body: unknown): void {
-  if (isStream(body)) res[PATCH]?.exchange.addBody(body);
+  const exchange = typeof body === 'object' ? res[PATCH]?.exchange : undefined;
+  if (!exchange) return;
+  const stream = isStream(body) ? body : findWebBody(body, exchange.record);
+  if (stream) exchange.addBody(stream);
 }
 
 function emitOnRequest(this: Message, ...args: EmitArguments): boolean {

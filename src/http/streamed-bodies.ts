@@ -1,14 +1,19 @@
 import type { Readable } from 'node:stream';
 import { nextTurn } from '../next-turn';
-import type { EndTracker } from '../request/end-tracker';
+import type { CleanupTask } from '../request/end-tracker';
+import type { RequestRecord } from '../request/record';
+import { reportStuckBody } from '../request/stuck-requests';
 import { shared } from '../shared';
 import { SharedListener } from './listeners/shared-listener';
 
 /**
  * How long a body stream gets to close, for example so that a generator can run its `finally`
- * block. If the stream is still open after this time, clean-up runs anyway.
+ * block. After this time the request ends anyway, because an `onEnd` callback may be what wakes an
+ * idle generator. The disposal of its values goes on waiting.
  */
 const GRACE_MS = 2000;
+/** Without `endTimeout`, how long a stream that never stops can keep a value. */
+const DEFAULT_LIMIT_MS = 30_000;
 
 const closeListener = shared('closeListener', () => new SharedListener('close'));
 const errorListener = shared('errorListener', () => new SharedListener('error'));
@@ -21,14 +26,23 @@ export class StreamedBodies {
   private readonly open = new Set<Readable>();
   private readonly listenerRemovals: (() => void)[] = [];
   private readonly releaseHold: () => void;
+  private isWaiting = false;
+  private hasGraceTimer = false;
+  /** The disposals that wait for the streams to stop, in their order. */
+  private disposals: CleanupTask[] | undefined;
+  private onStopped: (() => void) | undefined;
 
-  constructor(private readonly tracker: EndTracker) {
-    this.releaseHold = tracker.hold();
+  constructor(
+    private readonly record: RequestRecord,
+    private readonly limitMs = DEFAULT_LIMIT_MS,
+  ) {
+    this.releaseHold = record.tracker.hold();
   }
 
   add(body: Readable): void {
     this.removeClosed();
     this.open.add(body);
+    if (this.isWaiting) this.watch(body);
   }
 
   /** Ignores the errors of the open streams until `stopWaiting` is called. */
@@ -47,29 +61,74 @@ export class StreamedBodies {
    * Starts the grace period. Call it once the middleware has settled and the response has closed.
    */
   waitForClose(): void {
-    const { open } = this;
-    this.removeClosed();
-    if (open.size === 0) {
-      // Node marks a stream as closed just before it emits `close`. The listeners for that event
-      // may use the request's values.
-      void nextTurn().then(() => this.stopWaiting());
-      return;
-    }
+    this.isWaiting = true;
+    for (const body of this.open) this.watch(body);
+    this.stopIfClosed();
+  }
 
-    this.tracker.setTimer(GRACE_MS, () => this.stopWaiting());
-    for (const body of open) {
-      const onClose = (): void => {
-        open.delete(body);
-        if (open.size === 0) this.stopWaiting();
-      };
-      this.listenerRemovals.push(closeListener.add(body, onClose));
+  /** Runs `dispose` once the streams have stopped. */
+  delayDisposal(dispose: CleanupTask): void {
+    if (!this.disposals) {
+      this.disposals = [];
+      this.record.tracker.track(this.disposeWhenStopped(this.disposals));
     }
+    this.disposals.push(dispose);
   }
 
   /** This removes our listeners too, because one stream may feed many clients and outlive them. */
   stopWaiting(): void {
+    this.isWaiting = false;
+    this.record.stoppingBodies = undefined;
+    this.disposals = undefined;
     for (const remove of this.listenerRemovals.splice(0)) remove();
     this.releaseHold();
+    this.onStopped?.();
+  }
+
+  private watch(body: Readable): void {
+    if (!willEmitClose(body)) return;
+    if (!this.hasGraceTimer) this.record.tracker.setTimer(GRACE_MS, () => this.endGracePeriod());
+    this.hasGraceTimer = true;
+    const onClose = (): void => {
+      this.open.delete(body);
+      this.stopIfClosed();
+    };
+    this.listenerRemovals.push(closeListener.add(body, onClose));
+  }
+
+  /** This takes a turn, because the other listeners for `close` may use the request's values. */
+  private stopIfClosed(): void {
+    void nextTurn().then(() => {
+      this.removeClosed();
+      if (this.open.size === 0) this.stopWaiting();
+    });
+  }
+
+  private endGracePeriod(): void {
+    this.removeClosed();
+    // A stream that nobody has destroyed may feed other clients, and never stop.
+    for (const body of this.open) if (!body.destroyed) this.open.delete(body);
+    if (!this.isWaiting || this.open.size === 0) {
+      this.stopWaiting();
+      return;
+    }
+    this.record.stoppingBodies = this;
+    this.releaseHold();
+    void this.record.tracker.finished().then(() => this.stopWaiting());
+  }
+
+  private async disposeWhenStopped(disposals: CleanupTask[]): Promise<void> {
+    const giveUp = (): void => {
+      this.removeClosed();
+      if (this.open.size > 0) reportStuckBody(this.record, this.limitMs);
+      this.stopWaiting();
+    };
+    const timer = setTimeout(giveUp, Math.max(this.limitMs - GRACE_MS, 0));
+    await new Promise<void>((resolve) => {
+      this.onStopped = resolve;
+    });
+    clearTimeout(timer);
+    for (const dispose of disposals) await dispose();
   }
 
   private removeClosed(): void {

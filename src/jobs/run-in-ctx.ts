@@ -1,7 +1,14 @@
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import { isIP } from 'node:net';
 import Koa from 'koa';
-import { expectApp, expectFunction, expectObject, expectOptions, invalid } from '../errors';
+import {
+  expectApp,
+  expectFunction,
+  expectObject,
+  expectOptions,
+  expectRecord,
+  invalid,
+} from '../errors';
 import { extend, isExtended } from '../extend';
 import { addMembers } from '../getters/members';
 import { SETTINGS } from '../getters/settings';
@@ -132,9 +139,10 @@ function checkInit(init: CtxInit<KoaLike>): void {
   expectOptions(CALLER, 'init', init, ['ctx', ...NEW_CTX_OPTIONS]);
   const { ctx, app, requestId, peer } = init;
   if (app !== undefined) expectApp(CALLER, app);
-  for (const name of ['ctx', 'state', 'headers', 'req', 'signal'] as const) {
+  for (const name of ['ctx', 'headers', 'req', 'signal'] as const) {
     if (init[name] !== undefined) expectObject(CALLER, name, init[name]);
   }
+  if (init.state !== undefined) expectRecord(CALLER, 'state', init.state);
   if (requestId !== undefined && typeof requestId !== 'string') {
     throw invalid(CALLER, 'requestId', requestId, 'Pass a string.');
   }

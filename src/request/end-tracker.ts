@@ -26,7 +26,7 @@ export type CleanupTask = () => Promise<void>;
  * `hasUnfinishedWork`.
  */
 export class EndTracker {
-  /** Set if `endTimeout` forced the end. */
+  /** Set if a time limit forced the end. */
   timeoutError: Error | undefined;
 
   private phase: 'active' | 'cleanup' | 'done' = 'active';
@@ -71,6 +71,10 @@ export class EndTracker {
   /** Whether the request has ended. Its clean-up may still be running. */
   isOver(): boolean {
     return this.phase !== 'active';
+  }
+
+  hasTrackedWorkOrTransaction(): boolean {
+    return Boolean(this.trackedWork?.size || this.rollbacks?.size);
   }
 
   /** An error of the middleware takes priority over an error of the response. */
@@ -215,10 +219,6 @@ export class EndTracker {
   private resolveWaiters(): void {
     if (this.waiters) for (const resolve of this.waiters) resolve();
     this.waiters = undefined;
-  }
-
-  private hasTrackedWorkOrTransaction(): boolean {
-    return Boolean(this.trackedWork?.size || this.rollbacks?.size);
   }
 
   /**

@@ -1,6 +1,8 @@
 import type { AsyncResource } from 'node:async_hooks';
 import type { Context } from 'koa';
+import type { InnerScopes } from '../context/inner-scopes';
 import type { StateBranch } from '../context/state';
+import type { StreamedBodies } from '../http/streamed-bodies';
 import { shared } from '../shared';
 import type { ValueEntry } from '../values/entry';
 import { busyCounterOf } from './busy-counter';
@@ -28,6 +30,9 @@ export class RequestRecord {
   values?: Map<object, ValueEntry>;
   /** The state that code sees outside every `withState`. */
   rootBranch: StateBranch | undefined = undefined;
+  innerScopes?: InnerScopes;
+  /** Set while a body stream is too slow to stop. It may use the values even after the end. */
+  stoppingBodies?: StreamedBodies | undefined;
   /** The async context of other libraries when the request arrived. */
   arrivalContext?: AsyncResource;
 

@@ -1,9 +1,11 @@
 import type { Context } from 'koa';
 import { captureArrivalContext } from '../context/other-libraries';
 import { currentScope, enterRequest } from '../context/storage';
-import { type ComposedMiddleware, MiddlewarePromise } from '../http/exchange';
+import type { Settings } from '../getters/settings';
+import { type ComposedMiddleware, MiddlewarePromise } from '../http/middleware-promise';
 import { startExchange } from '../http/patch';
 import { peerOf } from '../http/peer';
+import { closeFailedResponse } from '../http/response-errors';
 import { RequestRecord } from './record';
 import { waitUntil } from './wait-until';
 
@@ -15,12 +17,12 @@ export function startRequest<T>(
   ctx: Context,
   handleRequest: HandleRequest<T>,
   middleware: ComposedMiddleware,
-  endTimeout?: number,
+  settings?: Settings,
 ): T {
   const record = new RequestRecord(ctx);
   // Store the socket's address now. It can no longer be read once the client has disconnected.
   peerOf(ctx.req);
-  const exchange = startExchange(record, endTimeout);
+  const exchange = startExchange(record, settings);
 
   const observedMiddleware: ComposedMiddleware = (ctx) => {
     captureArrivalContext(record);
@@ -40,6 +42,7 @@ export function handleAgain(
 ): Promise<void> {
   function recordFailure(error: unknown): never {
     record.tracker.middlewareFailed(error);
+    closeFailedResponse(record.ctx);
     throw error;
   }
 

@@ -6,7 +6,7 @@ import { runInArrivalContext } from '../context/other-libraries';
 import { codedError } from '../errors';
 import { shared } from '../shared';
 import type { RequestRecord } from './record';
-import { emitAppError } from './report-error';
+import { emitAppError, reportError } from './report-error';
 
 const WARN_AFTER_MS = 30_000;
 
@@ -31,6 +31,19 @@ export function startEndTimeout(record: RequestRecord, ms: number, onTimeout: ()
     onTimeout();
   }
   tracker.setTimer(ms, () => runInArrivalContext(record, forceEnd));
+}
+
+/** Call this before the values of a request are disposed of under a body that has not stopped. */
+export function reportStuckBody(record: RequestRecord, ms: number): void {
+  const { ctx, tracker } = record;
+  tracker.timeoutError = codedError(
+    'ERR_END_TIMEOUT',
+    `The response to ${quotedPath(ctx)} closed ${ms} ms ago, but its body stream has not stopped, ` +
+      'so its perRequest values are being disposed of. Wake an idle generator with ctx.signal, ' +
+      'and set a time limit on whatever else it awaits.',
+    tracker.outcome.error,
+  );
+  reportError(record, tracker.timeoutError);
 }
 
 /** Prints a warning later, unless the returned timer is cleared. Each app warns at most once. */

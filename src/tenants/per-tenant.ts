@@ -3,7 +3,8 @@ import { noCtxError } from '../context/current-ctx';
 import { expectFunction, expectOptions, invalid } from '../errors';
 import { findRecord } from '../request/record';
 import type { CtxCallback } from '../types';
-import { type TenantApp, TenantCache } from './tenant-cache';
+import type { TenantApp } from './tenant-app';
+import { TenantCache } from './tenant-cache';
 
 /** The options of `perTenant`. */
 export interface PerTenantOptions<App extends TenantApp = TenantApp, Ctx = Context> {
@@ -13,9 +14,9 @@ export interface PerTenantOptions<App extends TenantApp = TenantApp, Ctx = Conte
    */
   key: CtxCallback<string | undefined | PromiseLike<string | undefined>, Ctx>;
   /**
-   * Builds a tenant's app. Of a Koa app, only the middleware is used. This function runs with no
-   * current `ctx`. If it fails, the waiting requests fail with its error, and the next request
-   * tries again.
+   * Builds a tenant's app. Of a Koa app, only the middleware is used, so its requests fail if it
+   * has other `keys` or `context` members than the outer app. This function runs with no current
+   * `ctx`. If it fails, the waiting requests fail with its error, and the next request tries again.
    */
   bootstrap: (key: string) => App | PromiseLike<App>;
   /**

@@ -1,20 +1,12 @@
-import type { Context, Next } from 'koa';
-import compose from 'koa-compose';
+import type { Context } from 'koa';
 import { detach } from '../context/current-ctx';
 import { captureContext } from '../context/other-libraries';
 import { invalid } from '../errors';
+import type { AnyMiddleware } from '../http/middleware';
 import { createJobContext, runJob } from '../jobs/job';
 import { busyCounterOf } from '../request/busy-counter';
 import { emitAppError } from '../request/report-error';
-
-// eslint-disable-next-line @typescript-eslint/no-explicit-any -- accepts any state and context
-type AnyMiddleware = (ctx: any, next: Next) => unknown;
-type MiddlewareOrApp = AnyMiddleware | { middleware: readonly AnyMiddleware[] };
-
-/**
- * What the `bootstrap` option of `perTenant` returns: a Koa app, a middleware, or a list of them.
- */
-export type TenantApp = MiddlewareOrApp | readonly MiddlewareOrApp[];
+import { composeTenant, type TenantApp } from './tenant-app';
 
 interface CacheOptions<App> {
   bootstrap: (key: string) => App | PromiseLike<App>;
@@ -103,7 +95,7 @@ export class TenantCache<App extends TenantApp> {
 
   #composeOrDispose(app: App, key: string): AnyMiddleware {
     try {
-      return compose(middlewareOf(app));
+      return composeTenant(app);
     } catch (error) {
       // An invalid result may still hold resources, such as a pool.
       if (app) this.#startDisposal(() => this.#dispose(app, key));
@@ -161,14 +153,6 @@ async function reportDisposalError(app: Context['app'] | undefined, error: unkno
   await runJob(createJobContext(app), (ctx) => {
     void emitAppError(ctx, error);
   });
-}
-
-function middlewareOf(app: unknown): AnyMiddleware[] {
-  if (typeof app === 'function') return [app as AnyMiddleware];
-  const list = Array.isArray(app) ? app : (app as { middleware?: unknown } | null)?.middleware;
-  if (Array.isArray(list)) return list.flatMap(middlewareOf);
-  const fix = 'Return a Koa app, a middleware such as router.routes(), or a list of them.';
-  throw invalid('perTenant()', 'the result of bootstrap', app, fix);
 }
 
 function closedError(): Error {

@@ -1,4 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
+import { noteInnerScope } from '../context/inner-scopes';
 import type { AnyScope } from '../context/scope';
 import { currentAnyScope } from '../context/storage';
 import { expectFunction, expectOptions } from '../errors';
@@ -145,7 +146,10 @@ export function transactional(
 
   function outside<T>(fn: () => T): Started<T> {
     expectFunction('outside()', 'fn', fn);
-    return startInFrame(currentAnyScope(), database, {}, fn);
+    const scope = currentAnyScope();
+    const result = startInFrame(scope, database, {}, fn);
+    noteInnerScope(scope, result);
+    return result;
   }
 
   const traits = driver[HANDLE_TRAITS];
@@ -178,7 +182,9 @@ function rejectInsteadOfThrow(
 ): Transactional<unknown>['run'] {
   return (callback: () => unknown, options?: unknown): Promise<never> => {
     try {
-      return fn(callback, options) as Promise<never>;
+      const result = fn(callback, options);
+      noteInnerScope(currentAnyScope(), result);
+      return result as Promise<never>;
     } catch (error) {
       return Promise.reject(error as Error);
     }

@@ -13,6 +13,10 @@ import type { ValueEntry } from './entry';
  */
 export async function disposeOfValue(record: RequestRecord, entry: ValueEntry): Promise<void> {
   if (entry.disposal) return;
+  if (record.stoppingBodies) {
+    record.stoppingBodies.delayDisposal(() => disposeOfValue(record, entry));
+    return;
+  }
   if (isAbandoned(record, entry)) {
     disposeWhenCreated(record, entry);
     return;

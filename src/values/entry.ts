@@ -1,11 +1,15 @@
 import type { Scope } from '../context/scope';
+import type { StateBranch } from '../context/state';
 import type { CleanupCall } from '../request/cleanup';
 import type { CleanupTask } from '../request/end-tracker';
+import type { StateReads } from './state-reads';
 
 /** A `perRequest` value in one request: the result of one factory call, or of one `set()`. */
 export class ValueEntry {
   /** What the factory returned. For an async factory, this is its promise. */
   value: unknown;
+  /** The value itself, once its factory has succeeded. */
+  resolvedValue: unknown;
   /** `pending` while the factory runs, and `disposed` from the moment that `dispose` is called. */
   status: 'pending' | 'made' | 'failed' | 'disposed' = 'pending';
   /** The values whose factories used this value. They are disposed of first. */
@@ -19,12 +23,17 @@ export class ValueEntry {
   /** The whole disposal, including the wait for the code that still uses the value. */
   disposal?: Promise<void>;
   isDisposalFinished = false;
+  /** Whether the value holds another value's resource. It is found out after the end. */
+  holdsResource?: boolean;
+  /** The branches of the code that has waited for the factory. */
+  callers?: Set<StateBranch>;
+  /** What the factory has read of `ctx.state`. */
+  stateReads?: StateReads;
+  /** If this call of the factory is not watched, the keys that an earlier call has read. */
+  usualKeys?: readonly PropertyKey[] | undefined;
 
   constructor(
-    /**
-     * A value that a clean-up call created is not cached beyond the disposal of a value that its
-     * factory used, because it might hold a released connection.
-     */
+    /** Whether the factory was called by an `onEnd` callback or another clean-up call. */
     readonly isCreatedInCleanup: boolean,
   ) {}
 }
@@ -39,7 +48,7 @@ export function recordUse(scope: Scope, entry: ValueEntry): void {
 
   const dependent = scope.valueBeingCreated;
   if (dependent?.status !== 'pending') return;
-  if (dependsOn(entry, dependent)) {
+  if (withDependencies(entry).has(dependent)) {
     // Two unfinished factories would wait for each other forever. A finished value is safe to
     // use, but recording the cycle would make the two disposals wait for each other.
     if (entry.status === 'pending') throw cycleError();
@@ -86,14 +95,14 @@ export function runningCleanupCall({ cleanupCall }: Scope): CleanupCall | undefi
   return cleanupCall?.running ? cleanupCall : undefined;
 }
 
-/** Whether `entry` is `dependency`, or uses it directly or through other values. */
-function dependsOn(entry: ValueEntry, dependency: ValueEntry): boolean {
+/** `entry`, and the values that its factory used, directly or through other values. */
+export function withDependencies(entry: ValueEntry): Set<ValueEntry> {
   // A loop over a set also visits the items that it adds, and visits each of them once.
-  const reached = new Set([dependency]);
+  const reached = new Set([entry]);
   for (const value of reached) {
-    for (const dependent of value.dependents) reached.add(dependent);
+    for (const dependency of value.dependencies ?? []) reached.add(dependency);
   }
-  return reached.has(entry);
+  return reached;
 }
 
 function cycleError(): Error {

@@ -7,7 +7,9 @@ import type { Outcome } from '../request/end-tracker';
 import type { RequestRecord } from '../request/record';
 import type { CtxCallback } from '../types';
 import { forgetUses, recordUse, runningCleanupCall, ValueEntry } from './entry';
-import { runFactory } from './factory';
+import { hasExpired } from './expiry';
+import { type Definition, runFactory } from './factory';
+import { addCaller, changedKeyError, findChangedKey } from './state-reads';
 
 /** What `perRequest` returns. Its methods work on the value of the current request or job. */
 export interface PerRequest<T> {
@@ -15,9 +17,10 @@ export interface PerRequest<T> {
    * Returns the request's value, and calls the factory if there is none yet.
    *
    * @throws `ERR_NO_CTX` outside a request or job.
-   * @throws `ERR_CTX_ENDED` if the value has a `dispose` function and the request has ended. An
-   * `onEnd` callback and a listener for the app's `error` event can still get the value.
-   * @throws An `Error` if there is no factory and no value was set, or if factories form a cycle.
+   * @throws `ERR_CTX_ENDED` if the request has ended, and the value has a `dispose` function or
+   * holds a value that has one. An `onEnd` callback and an `error` listener can still get it.
+   * @throws An `Error` if there is no factory and no value was set, if factories form a cycle, or
+   * if the factory reads a key of `ctx.state` that `withState` or `pushState` has changed.
    */
   get(): T;
   /** Returns the request's value, or `undefined`. It never calls the factory, and never throws. */
@@ -79,11 +82,12 @@ export function perRequest(
   if (create !== undefined) expectFunction('perRequest()', 'create', create);
   if (dispose !== undefined) expectFunction('perRequest()', 'dispose', dispose);
 
+  const definition: Definition | undefined = create && { create, dispose };
+  const hasDispose = dispose !== undefined;
+
   function findEntry(scope: Scope): ValueEntry | undefined {
     const entry = scope.record.values?.get(handle);
-    if (entry?.status === 'failed') return undefined;
-    if (entry?.status === 'disposed' && entry.isCreatedInCleanup) return undefined;
-    return entry;
+    return entry?.status === 'failed' ? undefined : entry;
   }
 
   function addEntry({ record, cleanupCall }: Scope): ValueEntry {
@@ -100,38 +104,36 @@ export function perRequest(
     values?.delete(handle);
   }
 
-  /** A value without `dispose` holds no resource, so it never expires. */
-  function hasExpired(scope: Scope, entry: ValueEntry | undefined): boolean {
-    if (!dispose || !scope.record.tracker.isOver()) return false;
-    if (!entry || entry.status === 'disposed') return true;
-    // Between the end and the disposal, only clean-up calls and running factories may use it.
-    return !scope.cleanupCall && scope.valueBeingCreated?.status !== 'pending';
-  }
-
   const handle: PerRequest<unknown> = {
     get() {
       const scope = requireScope('get() of a perRequest value');
       const existing = findEntry(scope);
-      if (hasExpired(scope, existing)) {
-        // The clean-up call gets a new value, which is disposed of when the call has finished.
-        if (!runningCleanupCall(scope)?.mayCreateValues) {
-          throw requestEndedError();
+      if (hasExpired(scope, existing, hasDispose)) {
+        // A running factory may yet return plain data, which does not expire.
+        if (existing?.status === 'pending' && !hasDispose) {
+          return Promise.resolve(existing.value).then(() => handle.get());
         }
+        // The clean-up call gets a new value, which is disposed of when the call has finished.
+        if (!runningCleanupCall(scope)?.mayCreateValues) throw requestEndedError();
       } else if (existing) {
-        recordUse(scope, existing);
-        return existing.value;
+        return use(scope, existing);
       }
 
-      if (!create) throw notSetError();
+      if (!definition) throw notSetError();
       const entry = addEntry(scope);
       recordUse(scope, entry);
-      return runFactory(scope, entry, create, dispose);
+      return runFactory(scope, entry, definition);
     },
 
     peek() {
       const scope = currentScope();
       const entry = scope && findEntry(scope);
-      return entry && !hasExpired(scope, entry) ? entry.value : undefined;
+      if (!entry || hasExpired(scope, entry, hasDispose)) return undefined;
+      try {
+        return use(scope, entry);
+      } catch {
+        return undefined;
+      }
     },
 
     set(value) {
@@ -147,12 +149,21 @@ export function perRequest(
   return handle;
 }
 
+/** Returns a value that already exists. It throws if the code in `scope` must not have it. */
+function use(scope: Scope, entry: ValueEntry): unknown {
+  const changedKey = findChangedKey(scope, entry);
+  if (changedKey !== undefined) throw changedKeyError(changedKey);
+  recordUse(scope, entry);
+  addCaller(scope, entry);
+  return entry.value;
+}
+
 function requestEndedError(): Error {
   return codedError(
     'ERR_CTX_ENDED',
-    'get() was called on a perRequest value that has a dispose function, but the request has ' +
-      'already ended. Await this code in the request, pass its promise to waitUntil(), or give ' +
-      'it a context of its own with runInCtx({}, fn).',
+    'get() was called on a perRequest value after its request had ended. The value has a ' +
+      'dispose function, or holds a value that has one. Await this code in the request, pass its ' +
+      'promise to waitUntil(), or give it a context of its own with runInCtx({}, fn).',
   );
 }
 

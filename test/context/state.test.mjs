@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import Koa from 'koa';
 import { currentCtx, detach, pushState, runInCtx, withState } from 'koa-ambient';
-import { createApp, during, send, serve } from '../support/http.mjs';
+import { createApp, during, rejection, send, serve } from '../support/http.mjs';
 
 const pop = (pushed) => pushed[Symbol.dispose]();
 
@@ -67,6 +67,27 @@ describe('withState()', () => {
     expect(() => withState(() => {})).to.throw(TypeError, 'values cannot be');
     expect(() => withState({})).to.throw(TypeError, 'fn cannot be undefined');
   });
+});
+
+describe('values that are not properties', () => {
+  const calls = {
+    withState: (values) => withState(values, () => {}),
+    pushState,
+    runInCtx: (state) => runInCtx({ state }, () => {}),
+  };
+  for (const [name, call] of Object.entries(calls)) {
+    it(`are refused by ${name}`, async () => {
+      for (const [values, fix] of [
+        [new Map([['user', 'bob']]), 'Object.fromEntries'],
+        [new URLSearchParams('user=bob'), 'Object.fromEntries'],
+        [Promise.resolve({ user: 'bob' }), 'Await'],
+      ]) {
+        const error = await rejection(runInCtx({}, () => call(values)));
+        expect(error).to.be.instanceOf(TypeError);
+        expect(error.message).to.include(name).and.include(fix);
+      }
+    });
+  }
 });
 
 describe('pushState()', () => {

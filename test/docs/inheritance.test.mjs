@@ -1,16 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import http from 'node:http';
 import { expect } from 'chai';
-import {
-  detach,
-  drain,
-  onEnd,
-  perRequest,
-  pushState,
-  runInCtx,
-  tryCurrentCtx,
-  withState,
-} from 'koa-ambient';
+import { detach, drain, onEnd, perRequest, runInCtx, tryCurrentCtx, withState } from 'koa-ambient';
 import { tableRows } from '../support/docs.mjs';
 import { standIn } from '../support/drivers.mjs';
 import { connect, createApp, gate, listen, send, serve } from '../support/http.mjs';
@@ -40,15 +31,15 @@ describe('the table of what each function inherits', () => {
         other: otherLibrary.getStore(),
       });
 
-      let request, caller, seen;
+      let caller, seen;
       async function handOver() {
         caller = look();
         await ROWS[name](() => {
           seen = look();
         }, database);
       }
-      const app = createApp().use(async () => {
-        request = look();
+      const app = createApp().use(async (ctx) => {
+        ctx.state.shop = 'north';
         const inBranch = () => withState({ shop: 'south' }, handOver);
         const work = () => otherLibrary.run("the caller's", inBranch);
         await otherLibrary.run('as when the transaction began', () => database.run(work));
@@ -63,7 +54,7 @@ describe('the table of what each function inherits', () => {
       function nameOf(key) {
         if (seen[key] === undefined || seen[key] === root) return 'none';
         if (seen[key] === caller[key]) return "the caller's";
-        if (seen[key] === request[key]) return "the request's own";
+        if (seen[key].shop === 'north') return "the request's own";
         return seen[key].shop === 'south' ? "a copy of the caller's" : 'a new one';
       }
       // The caller is always in a transaction here, so `run` joins it.
@@ -75,17 +66,6 @@ describe('the table of what each function inherits', () => {
 });
 
 describe('as the page on context says,', () => {
-  it('a factory sees a pushed value, and its result outlives the push', async () => {
-    const role = perRequest((ctx) => ctx.state.role);
-    const seen = await runInCtx({ state: { role: 'guest' } }, (ctx) => {
-      const push = pushState({ role: 'admin' });
-      role.get();
-      push[Symbol.dispose]();
-      return [ctx.state.role, role.get()];
-    });
-    expect(seen).to.eql(['guest', 'admin']);
-  });
-
   it('a listener on ctx.req sees a branch only if its transaction began there', async () => {
     const { database } = standIn();
     const seen = gate();

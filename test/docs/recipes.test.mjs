@@ -2,7 +2,6 @@ import { once } from 'node:events';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import http from 'node:http';
 import { join } from 'node:path';
-import { PassThrough } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import fakeTimers from '@sinonjs/fake-timers';
 import { expect } from 'chai';
@@ -28,7 +27,7 @@ import {
   until,
 } from '../support/http.mjs';
 import { standIn } from '../support/drivers.mjs';
-import { boom, KOA_3, protocols } from '../support/outcome.mjs';
+import { boom } from '../support/outcome.mjs';
 import { gatewayEvent } from '../support/serverless.mjs';
 import { run } from '../support/system.mjs';
 
@@ -202,58 +201,6 @@ describe('the recipe', () => {
       expect(log).to.eql(['used', 'released']);
       expect(app.errors.filter((error) => error.status !== 503)).to.eql(fails ? [boom] : []);
     }
-  });
-
-  describe('for a response that Koa leaves open', () => {
-    const failures = {
-      'a throw after flushHeaders()'(ctx) {
-        ctx.flushHeaders();
-        throw boom;
-      },
-      'a stream that fails midway'(ctx) {
-        ctx.body = new PassThrough();
-        ctx.body.write('first');
-        void until(() => ctx.res.headersSent).then(() => ctx.body.destroy(boom));
-      },
-    };
-
-    for (const [protocol, open] of Object.entries(protocols)) {
-      for (const [failure, handle] of Object.entries(failures)) {
-        it(`ends ${failure}, over ${protocol}`, async () => {
-          const { cutOff } = await recipe('cut-off');
-          const printed = collectConsoleErrors();
-          async function start(app) {
-            const ended = gate();
-            app.use((ctx) => {
-              onEnd(ended.open);
-              handle(ctx);
-            });
-            await open(app);
-            await until(() => app.errors.length > 0);
-            return { ended };
-          }
-          const { ended: endedAlone } = await start(createApp());
-          const isLeftOpen = !KOA_3 || failure.includes('flush');
-          if (isLeftOpen) expect(await isPending(endedAlone)).to.equal(true);
-          else expect(await endedAlone).to.include({ aborted: true });
-          const { ended } = await start(createApp().on('error', cutOff));
-          expect(await ended).to.eql({ error: boom, aborted: true });
-          expect(printed.map((line) => line.includes('boom'))).to.eql([true, true]);
-        });
-      }
-    }
-
-    it('spares a response while other work fails', async () => {
-      const { cutOff } = await recipe('cut-off');
-      collectConsoleErrors();
-      const server = await serveWith(async (ctx) => {
-        ctx.flushHeaders();
-        waitUntil(Promise.reject(new Error('other')));
-        ctx.body = await severalTurns('whole');
-      });
-      server.app.on('error', cutOff);
-      expect((await send(server)).text).to.equal('whole');
-    });
   });
 
   it('for another service sends the id, and keeps only a client disconnect out of the log', async () => {

@@ -1,10 +1,21 @@
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { Readable } from 'node:stream';
+import { PassThrough, Readable } from 'node:stream';
 import { expect } from 'chai';
 import Koa from 'koa';
-import { extend, onEnd } from 'koa-ambient';
-import { connect, gate, send, serve, serveWith, severalTurns } from '../support/http.mjs';
-import { ABORTED, boom, COMPLETE, KOA_3, outcomeOf, protocols } from '../support/outcome.mjs';
+import { drain, extend, onEnd, runInCtx, waitUntil } from 'koa-ambient';
+import {
+  connect,
+  createApp,
+  gate,
+  rejection,
+  send,
+  serve,
+  serveHttp2,
+  serveWith,
+  severalTurns,
+} from '../support/http.mjs';
+import { ABORTED, boom, COMPLETE, HUGE, KOA_3, outcomeOf, protocols } from '../support/outcome.mjs';
 
 const failing = () =>
   new Readable({
@@ -90,5 +101,108 @@ describe('an error that Koa throws while it sends the response', () => {
       };
     };
     expect(await outcomeOf(protocols['HTTP/1.1'], handle)).to.eql({ error: boom, aborted: false });
+  });
+});
+
+describe('a response that fails after its headers were sent', () => {
+  async function* failingRows() {
+    yield randomBytes(100_000);
+    await severalTurns();
+    throw boom;
+  }
+  const failures = {
+    'a throw after flushHeaders()'(ctx) {
+      ctx.flushHeaders();
+      throw boom;
+    },
+    'a throw in a second handleRequest'(ctx) {
+      ctx.respond = false;
+      ctx.flushHeaders();
+      return ctx.app.handleRequest(ctx, () => Promise.reject(boom));
+    },
+    'a body that cannot be serialized'(ctx) {
+      ctx.flushHeaders();
+      ctx.body = {
+        toJSON() {
+          throw boom;
+        },
+      };
+    },
+    'a stream that fails midway'(ctx) {
+      ctx.body = Readable.from(failingRows());
+    },
+    'a stream that fails behind compression'(ctx) {
+      ctx.body = Readable.from(failingRows());
+      ctx.body = ctx.body.pipe(new PassThrough());
+    },
+    'a stream that fails before the middleware has settled'(ctx) {
+      ctx.flushHeaders();
+      const source = new PassThrough();
+      ctx.body = source;
+      ctx.body = source.pipe(new PassThrough());
+      return severalTurns(source.destroy(boom));
+    },
+    'a piped stream whose error goes to ctx.onerror'(ctx) {
+      ctx.respond = false;
+      Readable.from(failingRows())
+        .on('error', (error) => ctx.onerror(error))
+        .pipe(ctx.res);
+    },
+  };
+
+  for (const [failure, handle] of Object.entries(failures)) {
+    it(`is closed, so that the client sees the failure, and is reported once: ${failure}`, async () => {
+      const outcomes = [];
+      const app = createApp().use((ctx) => {
+        onEnd((outcome) => outcomes.push(outcome));
+        return handle(ctx);
+      });
+      expect((await rejection(send(await serve(app)))).code).to.equal('ECONNRESET');
+      const stream = (await serveHttp2(app)).request();
+      expect((await rejection(stream.toArray())).code).to.equal('ERR_HTTP2_STREAM_ERROR');
+      await drain({ app });
+      expect(app.errors).to.eql([boom, boom]);
+      expect(outcomes).to.eql(Array(2).fill({ error: boom, aborted: true }));
+    });
+  }
+
+  const survivals = {
+    'an error listener that ends it'(ctx) {
+      ctx.app.on('error', () => ctx.res.end('whole'));
+      ctx.flushHeaders();
+      throw boom;
+    },
+    'a rejected waitUntil'(ctx) {
+      ctx.flushHeaders();
+      ctx.body = new PassThrough();
+      waitUntil(Promise.reject(boom));
+      void severalTurns().then(() => ctx.body.end('whole'));
+    },
+    'a throw after res.end()'(ctx) {
+      ctx.res.end(Buffer.concat([Buffer.alloc(HUGE.length, ' '), Buffer.from('whole')]));
+      throw boom;
+    },
+    'the error of a body that was replaced'(ctx) {
+      ctx.flushHeaders();
+      const replaced = new PassThrough();
+      ctx.body = replaced;
+      ctx.body = new PassThrough();
+      replaced.destroy(boom);
+      void severalTurns().then(() => ctx.body.end('whole'));
+    },
+  };
+  for (const [name, handle] of Object.entries(survivals)) {
+    it(`is not cut off after ${name}`, async () => {
+      expect((await send(await serveWith(handle))).text.trim()).to.equal('whole');
+    });
+  }
+
+  it('is not cut off if middleware outside runInCtx catches the error', async () => {
+    const app = new Koa().use(async (ctx) => {
+      ctx.flushHeaders();
+      await rejection(runInCtx({ ctx }, () => Promise.reject(boom)));
+      ctx.body = await severalTurns('whole');
+    });
+    expect((await send(await serve(app))).text).to.equal('whole');
   });
 });

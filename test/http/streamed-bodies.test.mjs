@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { createReadStream } from 'node:fs';
-import { PassThrough, Readable, Stream } from 'node:stream';
+import { PassThrough, pipeline, Readable, Stream } from 'node:stream';
 import { createGzip } from 'node:zlib';
 import { expect } from 'chai';
 import { drain, onEnd, perRequest } from 'koa-ambient';
@@ -9,7 +9,9 @@ import userland from 'readable-stream';
 import {
   captureTimers,
   connect,
+  createApp,
   gate,
+  isPending,
   send,
   serveWith,
   severalTurns,
@@ -25,6 +27,9 @@ describe('a streamed body, after a client disconnect,', () => {
     'a generator behind compression': (ctx, rows) => {
       ctx.body = Readable.from(rows);
       ctx.body = ctx.body.pipe(createGzip());
+    },
+    'a generator in a pipeline': (ctx, rows) => {
+      ctx.body = pipeline(Readable.from(rows), new PassThrough(), createGzip(), () => {});
     },
     ...(KOA_3 && {
       'a stream of readable-stream 4': (ctx, rows) => {
@@ -61,39 +66,112 @@ describe('a streamed body, after a client disconnect,', () => {
         });
         expect(log).to.eql(['closed the cursor on connection', 'released']);
       });
+
+      it(`keeps its values beyond 2 seconds, while onEnd wakes it: ${kind} over ${protocol}`, async () => {
+        const timers = captureTimers(2000);
+        const log = [];
+        const [connection, cursor] = ['connection', 'cursor'].map((name) =>
+          perRequest(() => name, { dispose: () => log.push(`released the ${name}`) }),
+        );
+        const app = createApp().use((ctx) => {
+          const woken = gate();
+          onEnd(woken.open);
+          async function* rows() {
+            try {
+              yield randomBytes(100);
+              connection.get();
+              client.destroy();
+              await woken;
+              yield await severalTurns('row');
+            } finally {
+              log.push(`used the ${connection.get()} and the ${cursor.get()}`);
+            }
+          }
+          setBody(ctx, rows());
+        });
+        const client = await open(app);
+        await timers.started;
+        await severalTurns();
+        timers.fire();
+        await drain({ app });
+        expect(log).to.eql([
+          'used the connection and the cursor',
+          'released the connection',
+          'released the cursor',
+        ]);
+      });
     }
   }
 
-  /** Serves a generator that sees a client disconnect, calls `before(ctx)`, and waits forever. */
-  async function disconnectFromStuckBody(before) {
-    const stuck = gate();
-    const server = await serveWith((ctx) => {
-      async function* rows() {
-        yield 'row';
-        client.destroy();
-        await once(ctx.res, 'close');
-        await severalTurns();
-        await before(ctx);
-        stuck.open();
-        await gate();
+  it('waits for a source that is piped into the body, but not for one that feeds many', async () => {
+    captureTimers(2000);
+    for (const source of [new PassThrough(), new Readable({ read() {} })]) {
+      const ended = outcomeOf(protocols['HTTP/1.1'], (ctx) => {
+        ctx.body = source.pipe(new PassThrough());
+        ctx.req.socket.destroy();
+      });
+      if (!source.writable) {
+        await until(() => source.listenerCount('close') > 0);
+        expect(await isPending(ended)).to.equal(true);
+        source.destroy();
       }
-      ctx.body = Readable.from(rows());
-    });
+      expect(await ended).to.eql(ABORTED);
+    }
+  });
+
+  /** Serves a generator that sees a client disconnect, calls `before(ctx)`, and waits forever. */
+  async function disconnectFromStuckBody(before, options) {
+    const stuck = gate();
+    const server = await serveWith(
+      (ctx) => {
+        async function* rows() {
+          yield 'row';
+          client.destroy();
+          await once(ctx.res, 'close');
+          await severalTurns();
+          await before(ctx);
+          stuck.open();
+          await gate();
+        }
+        ctx.body = Readable.from(rows());
+      },
+      {},
+      options,
+    );
     const client = connect(server);
     await stuck;
     return server.app;
   }
 
-  it('holds the end for 2 seconds at most, also for a value that it first asks for then', async () => {
+  it('ends the request after 2 seconds, with no error, if it has no value to dispose of', async () => {
     const timers = captureTimers();
-    const log = [];
-    const connection = perRequest(() => 1, { dispose: () => log.push('released') });
-    const app = await disconnectFromStuckBody(() => log.push(connection.get()));
+    const outcomes = [];
+    const app = await disconnectFromStuckBody(() => onEnd((outcome) => outcomes.push(outcome)));
     timers.fire();
     await drain({ app });
-    expect(log).to.eql([1, 'released']);
-    expect(timers[0].delay).to.be.within(1, 2000);
+    expect([timers.map(({ delay }) => delay), outcomes]).to.eql([[2000], [ABORTED]]);
+    expect(app.errors.filter(({ code }) => code === 'ERR_END_TIMEOUT')).to.eql([]);
   });
+
+  for (const [endTimeout, limit] of [
+    [undefined, 30_000],
+    [5000, 5000],
+  ]) {
+    it(`gives up on a generator that nothing wakes, after ${limit} ms`, async () => {
+      const grace = captureTimers(2000);
+      const rest = captureTimers(limit - 2000);
+      const codes = [];
+      const connection = perRequest(() => 1, { dispose: (_, { error }) => codes.push(error.code) });
+      const app = await disconnectFromStuckBody(connection.get, { endTimeout });
+      grace.fire();
+      await rest.started;
+      expect([await severalTurns(codes), rest[0].hasRef()]).to.eql([[], true]);
+      rest.fire();
+      await drain({ app });
+      expect(codes).to.eql(['ERR_END_TIMEOUT']);
+      expect(app.errors.filter(({ code }) => code === 'ERR_END_TIMEOUT')).to.have.length(1);
+    });
+  }
 
   it('keeps the process alive only where something waits for the end', async () => {
     const timers = captureTimers(2000);
@@ -107,6 +185,47 @@ describe('a streamed body, after a client disconnect,', () => {
     await drain({ app });
     expect(isAlive).to.eql([false, true]);
   });
+});
+
+describe('a web stream that Koa does not read', () => {
+  const ways = {
+    'on HEAD': () => {},
+    'with the status 304': (ctx) => {
+      ctx.status = 304;
+    },
+    'after a throw': (ctx) => ctx.throw(409),
+    'when it is replaced': (ctx) => {
+      ctx.body = 'text';
+    },
+    'after a client disconnect': (ctx, client) => {
+      client.destroy();
+      return once(ctx.signal, 'abort');
+    },
+  };
+  const kinds = { 'by itself': (stream) => stream, 'in a Response': (it) => new Response(it) };
+
+  for (const [way, finish] of Object.entries(KOA_3 ? ways : {})) {
+    for (const [kind, wrap] of Object.entries(kinds)) {
+      it(`keeps its values until cancel() has finished: ${kind}, ${way}`, async () => {
+        captureTimers(2000);
+        const method = way === 'on HEAD' ? 'HEAD' : 'GET';
+        for (const open of Object.values(protocols)) {
+          const log = [];
+          const connection = perRequest(() => 'used', { dispose: () => log.push('released') });
+          await outcomeOf(
+            (app) => open(app, method),
+            (ctx, client) => {
+              connection.get();
+              const cancel = () => severalTurns().then(() => log.push(connection.get()));
+              ctx.body = wrap(new ReadableStream({ cancel }));
+              return finish(ctx, client);
+            },
+          );
+          expect(log).to.eql(['used', 'released']);
+        }
+      });
+    }
+  }
 });
 
 describe('a body that ctx.signal aborts', () => {

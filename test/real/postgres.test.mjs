@@ -1,16 +1,67 @@
+import { once } from 'node:events';
 import http from 'node:http';
+import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import fc from 'fast-check';
-import { currentCtx, onEnd, perRequest } from 'koa-ambient';
+import { currentCtx, drain, onEnd, perRequest } from 'koa-ambient';
 import pg from 'pg';
-import { gate, send, serveWith, until } from '../support/http.mjs';
+import { captureTimers, connect, gate, send, serveWith, until } from '../support/http.mjs';
 import { endAfterTest, startPostgres } from '../support/postgres.mjs';
 
 const REQUESTS = 5000;
 const CLIENTS = 50;
 
 describe('a pg pool of 2 behind perRequest', () => {
+  it("lets no late write through a repository or a slow body reach another user's transaction", async () => {
+    const { admin, config } = await startPostgres();
+    await admin.query('create table writes (owner text)');
+    const pool = endAfterTest(new pg.Pool({ ...config, max: 2 }));
+    const connection = perRequest(() => pool.connect(), { dispose: (client) => client.release() });
+    const repository = perRequest(async () => {
+      const client = await connection.get();
+      return { add: (owner) => client.query('insert into writes values ($1)', [owner]) };
+    });
+    const add = async (owner) => (await repository.get()).add(owner);
+    const grace = captureTimers(2000);
+    const isOpen = gate();
+
+    async function* rows() {
+      yield 'first';
+      await isOpen;
+      await add('body');
+    }
+    const routes = {
+      '/hook': async () => {
+        onEnd(() => isOpen.then(() => add('hook')));
+        await repository.get();
+      },
+      '/body': async (ctx) => {
+        await repository.get();
+        ctx.body = Readable.from(rows());
+      },
+      '/other': async () => {
+        const client = await connection.get();
+        await client.query('begin');
+        isOpen.open();
+        await until(async () => (await admin.query('select from writes')).rowCount > 0);
+        await client.query('rollback');
+      },
+    };
+    const server = await serveWith((ctx) => routes[ctx.path](ctx));
+    const leaving = connect(server, 'GET /body HTTP/1.1\r\nHost: test\r\n\r\n');
+    await once(leaving, 'data');
+    leaving.destroy();
+    await grace.started;
+    grace.fire();
+    await send(server, { path: '/hook' });
+    await send(server, { path: '/other' });
+    await drain({ app: server.app });
+
+    const { rows: stored } = await admin.query('select owner from writes order by owner');
+    expect([stored, pool.idleCount]).to.eql([[{ owner: 'body' }, { owner: 'hook' }], 2]);
+  });
+
   it('survives 5,000 requests, of which a fifth disconnect and a tenth throw', async () => {
     const { admin, config } = await startPostgres();
     const pool = endAfterTest(new pg.Pool({ ...config, max: 2, idleTimeoutMillis: 0 }));

@@ -27,8 +27,9 @@ export async function outcomeOf(open, handle) {
 }
 
 export const protocols = {
-  async 'HTTP/1.1'(app) {
-    return connect(await listen(http.createServer(app.callback()))).resume();
+  async 'HTTP/1.1'(app, method = 'GET') {
+    const server = await listen(http.createServer(app.callback()));
+    return connect(server, `${method} / HTTP/1.1\r\nHost: test\r\n\r\n`).resume();
   },
   async 'HTTP/2'(app, method = 'GET') {
     return (await serveHttp2(app))

@@ -2,7 +2,7 @@ import { PassThrough } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import Koa from 'koa';
-import { currentCtx, drain, onEnd, perTenant, tryCurrentCtx } from 'koa-ambient';
+import { currentCtx, drain, extend, onEnd, perTenant, tryCurrentCtx } from 'koa-ambient';
 import {
   collectConsoleErrors,
   createApp,
@@ -191,5 +191,42 @@ describe('perTenant()', () => {
     expect((await rejection(perTenant(options).preload('a'))).message).to.include('Pass a list');
     expect((await rejection(perTenant(options).preload([1]))).message).to.include('Give a string');
     expect(await rejection(perTenant(options)({}))).to.have.property('code', 'ERR_NO_CTX');
+  });
+});
+
+describe("a tenant's app with settings of its own", () => {
+  const db = {};
+  async function requestWith(setUpTenant) {
+    const tenant = new Koa().use(greet('north'));
+    setUpTenant(tenant);
+    const app = createApp({ keys: ['outer'] });
+    app.context.db = db;
+    app.use(perTenant({ key: () => 'north', bootstrap: () => [tenant] }));
+    const server = await serve(app);
+    const responses = [await send(server), await send(server)];
+    return { statuses: responses.map(({ status }) => status), message: app.errors[0]?.message };
+  }
+
+  const differences = {
+    keys: (app) => Object.assign(app, { keys: ['secret'] }),
+    "'db'": (app) => Object.assign(app.context, { db: { name: 'secret' } }),
+    "'cache'": (app) => Object.defineProperty(extend(app).context, 'cache', { get: () => 1 }),
+    "'requestId'": (app) => Object.assign(extend(app).context, { requestId: 'secret' }),
+    "'mailer'": (app) => {
+      app.context = Object.create(Object.assign(app.context, { mailer: 'secret' }));
+    },
+  };
+  for (const [name, setUp] of Object.entries(differences)) {
+    it(`fails each request, and names ${name} but not its value`, async () => {
+      const { statuses, message } = await requestWith(setUp);
+      expect(statuses).to.eql([500, 500]);
+      expect(message).to.include(name).and.not.include('secret');
+    });
+  }
+
+  it("works if they are ours, or the same as the outer app's", async () => {
+    const setUp = (app) =>
+      Object.assign(Object.assign(extend(app), { keys: ['outer'] }).context, { db });
+    expect((await requestWith(setUp)).statuses).to.eql([200, 200]);
   });
 });

@@ -230,8 +230,8 @@ describe('perRequest()', () => {
 
   it("creates from the request's own state", () =>
     runInCtx({ state: { user: 'ann' } }, async () => {
-      const user = perRequest((ctx) => sleep(1).then(() => ctx.state.user));
-      expect(await withState({ user: 'bob' }, user.get)).to.equal('ann');
+      const user = perRequest((ctx) => sleep(1).then(() => ({ ...ctx.state })));
+      expect(await withState({ shop: 'south' }, user.get)).to.eql({ user: 'ann' });
     }));
 
   it('shares one creation, and forgets a failed one', () =>

@@ -1,27 +1,56 @@
 import type { Readable } from 'node:stream';
-import type { RequestRecord } from '../../request/record';
+import { runInRequest } from '../../context/other-libraries';
 import { shared } from '../../shared';
+import type { Exchange } from '../exchange';
 import { callListener } from './call';
 import { type Emit, type EmitArguments, emitGuarded, type ListenerTable } from './intercept';
+
+type Method = (...args: unknown[]) => unknown;
+
+/**
+ * These lead to all of a stream's own code. `end` stands in for `_final`, because a `Transform`
+ * flushes twice if that method has been replaced.
+ */
+const IMPLEMENTATION = ['_read', '_write', '_writev', '_destroy', 'end'];
 
 const guardedBodies = shared('guardedBodies', () => new WeakSet<Readable>());
 
 /**
- * Wraps `emit` on a body stream, so that this library cannot crash the process from a listener for
- * `close` or `error`, the events that a client disconnect causes.
+ * Makes a body stream run in its own request, whoever writes to it or reads from it. This library
+ * also cannot crash the process from a listener for `close` or `error`, the events that a client
+ * disconnect causes.
  */
-export function guardBodyListeners(body: Readable, record: RequestRecord): void {
+export function guardBody(body: Readable, exchange: Exchange): void {
   const { emit } = body as { emit?: Emit };
   if (!emit || guardedBodies.has(body)) return;
   guardedBodies.add(body);
   // Koa destroys `ctx.body` with the response. A stream that is only piped into `res` may feed many
   // requests, and belongs to none of them.
-  const owner = record.ctx.body === body ? record : undefined;
+  const owner = exchange.record.ctx.body === body ? exchange : undefined;
+  const record = owner?.record;
 
   function guardedEmit(this: ListenerTable, ...args: EmitArguments): boolean {
-    if (args[0] !== 'close' && args[0] !== 'error') return emit!.apply(this, args);
-    return emitGuarded(owner, this, emit!, args, callListener);
+    const [event, value] = args;
+    if (event === 'unpipe') owner?.unpipeFromBody(value as Readable);
+    if (event === 'error') owner?.failBody(body, value);
+    if (event === 'close' || event === 'error') {
+      return emitGuarded(record, this, emit!, args, callListener);
+    }
+    return runInRequest(record, () => emit!.apply(this, args));
   }
+  replaceMethod(body, 'emit', guardedEmit);
+  if (!owner) return;
 
-  Reflect.defineProperty(body, 'emit', { value: guardedEmit, writable: true, configurable: true });
+  for (const name of IMPLEMENTATION) {
+    const method = Reflect.get(body, name) as Method | undefined;
+    // In a file stream, `end` is a position.
+    if (typeof method !== 'function') continue;
+    replaceMethod(body, name, function (this: Readable, ...args: unknown[]) {
+      return runInRequest(record, () => method.apply(this, args));
+    });
+  }
+}
+
+function replaceMethod(body: Readable, name: string, value: unknown): void {
+  Reflect.defineProperty(body, name, { value, writable: true, configurable: true });
 }

@@ -1,4 +1,4 @@
-import { PassThrough } from 'node:stream';
+import { Duplex, PassThrough, Readable, Transform } from 'node:stream';
 import { expect } from 'chai';
 import Koa from 'koa';
 import { drain, onEnd, runInCtx, tryCurrentCtx } from 'koa-ambient';
@@ -125,4 +125,63 @@ describe('a listener on a body stream', () => {
     live.on('close', () => seen.open(tryCurrentCtx())).destroy();
     expect([emits.size, await seen]).to.eql([1, undefined]);
   });
+});
+
+describe('a stream in ctx.body', () => {
+  const user = () => tryCurrentCtx()?.path;
+  const streams = {
+    'transform and flush': () =>
+      new Transform({
+        transform: (_, __, done) => done(null, user()),
+        flush: (done) => done(null, user()),
+      }),
+    'a listener and final': () => {
+      const body = new Duplex({ read() {}, write: (_, __, done) => done(), final });
+      function final(done) {
+        body.push(user());
+        body.push(null);
+        done();
+      }
+      return body.on('item', () => body.push(user()));
+    },
+    read: () => {
+      let isStarted = false;
+      const body = new Readable({
+        read() {
+          if (!isStarted) return;
+          body.push(user().repeat(2));
+          body.push(null);
+        },
+      });
+      body.end = () => {
+        isStarted = true;
+        body.push('');
+        body.read(0);
+      };
+      return body;
+    },
+  };
+
+  for (const [name, create] of Object.entries(streams)) {
+    it(`runs ${name} in its own request, whoever drives it`, async () => {
+      const bodies = [];
+      const app = createApp().use((ctx) => {
+        if (ctx.path !== '/writer') {
+          ctx.body = create();
+          bodies.push(ctx.body);
+          return;
+        }
+        for (const body of bodies) {
+          body.emit('item');
+          body.end('item');
+        }
+      });
+      const server = await serve(app);
+      const paths = Array.from({ length: 20 }, (_, n) => `/user${n}`);
+      const responses = Promise.all(paths.map((path) => send(server, { path })));
+      await until(() => bodies.length === 20 && bodies.every((body) => body.readableFlowing));
+      await send(server, { path: '/writer' });
+      expect((await responses).map(({ text }) => text)).to.eql(paths.map((path) => path.repeat(2)));
+    });
+  }
 });
