@@ -4,7 +4,7 @@ import type { Http2Session } from 'node:http2';
 import { type Server, Socket } from 'node:net';
 import { nextTurn } from '../next-turn';
 import { closeAfterLastResponse, currentResponse } from './last-response';
-import { stopListening } from './stop-listening';
+import { acceptWaitingConnections, refuseConnections } from './stop-listening';
 
 /** An HTTP/1 or HTTP/2 server, with or without TLS. */
 export type HttpServer = Server & { closeIdleConnections?(): void };
@@ -12,14 +12,23 @@ export type HttpServer = Server & { closeIdleConnections?(): void };
 /** A request may be on its way, so a connection that looks unused gets this long to send one. */
 const SILENCE_MS = 250;
 
+export interface ServerCloser {
+  /** Resolves when the server refuses new connections. Open ones are still kept alive. */
+  readonly stopListening: () => Promise<void>;
+  /** Lets the open responses finish, and resolves when every connection has closed. */
+  readonly closeConnections: () => Promise<void>;
+  readonly connections: () => number;
+}
+
 /**
- * Starts to track the connections of `server`, and returns a function that closes the server. That
- * function lets open responses finish, and destroys the connections that are left after `graceMs`.
+ * Starts to track the connections of `server`. Those that are left `graceMs` after the call of
+ * `stopListening` are destroyed.
  */
-export function prepareToClose(server: HttpServer, graceMs: number): () => Promise<void> {
+export function prepareToClose(server: HttpServer, graceMs: number): ServerCloser {
   const sockets = new Set<Socket>();
   const sessions = new Set<Http2Session>();
   let isClosing = false;
+  let closed: Promise<void> | undefined;
 
   function onSocket(socket: Socket): void {
     if (sockets.has(socket) || socket.destroyed) return;
@@ -48,10 +57,14 @@ export function prepareToClose(server: HttpServer, graceMs: number): () => Promi
     for (const socket of sockets) socket.destroy();
   }
 
-  server.on('connection', onSocket).on('secureConnection', onSocket).on('session', onSession);
-  server.prependListener('request', onRequest);
+  async function stopListening(): Promise<void> {
+    // This repeats, because a connection may still be accepted just after the first time.
+    setInterval(destroySockets, graceMs).unref();
+    await acceptWaitingConnections(server, Math.min(SILENCE_MS, graceMs / 2));
+    closed = refuseConnections(server);
+  }
 
-  return async function close() {
+  async function closeConnections(): Promise<void> {
     isClosing = true;
     for (const event of ['checkContinue', 'checkExpectation']) {
       // Node answers these requests itself unless the event has a listener.
@@ -60,14 +73,21 @@ export function prepareToClose(server: HttpServer, graceMs: number): () => Promi
     sockets.forEach(windDownSocket);
     sessions.forEach(windDownSession);
     const idleTimer = setInterval(afterReading(closeIdleConnections), SILENCE_MS);
-    // This repeats, because a connection may still be accepted just after the first time.
-    setInterval(destroySockets, graceMs).unref();
 
-    await stopListening(server, Math.min(SILENCE_MS, graceMs / 2));
+    await closed;
     // The server reports that it has closed before the `close` listeners of its connections run.
     for (const socket of sockets) if (isRealSocket(socket)) await closeOf(socket);
     clearInterval(idleTimer);
-  };
+  }
+
+  /** Node's count includes older connections, and has a TLS socket only once. */
+  function connections(): number {
+    return (server as { _connections?: number })._connections ?? sockets.size;
+  }
+
+  server.on('connection', onSocket).on('secureConnection', onSocket).on('session', onSession);
+  server.prependListener('request', onRequest);
+  return { stopListening, closeConnections, connections };
 }
 
 function windDownSocket(socket: Socket): void {

@@ -4,12 +4,8 @@ import { nextTurn } from '../next-turn';
 /** If no connection has arrived for this long, we assume that none is waiting. */
 const QUIET_MS = 25;
 
-/**
- * Makes `server` refuse new connections, and resolves when it has none left. It first spends up to
- * `limitMs` on accepting the connections that are already waiting.
- */
-export async function stopListening(server: Server, limitMs: number): Promise<void> {
-  await acceptWaitingConnections(server, limitMs);
+/** Makes `server` refuse new connections, and resolves when it has none left. */
+export async function refuseConnections(server: Server): Promise<void> {
   // The app may still be starting. Let its own listeners and promises read the address, but close
   // the server before Node can accept a connection.
   server.on('listening', () => queueMicrotask(() => process.nextTick(close, server)));
@@ -19,9 +15,10 @@ export async function stopListening(server: Server, limitMs: number): Promise<vo
 /**
  * The operating system resets the connections in its backlog when the server closes, though their
  * clients have sent a request. Node may accept only one of them in each turn of the event loop, and
- * a cluster's primary passes them to a worker one at a time.
+ * a cluster's primary passes them to a worker one at a time. So go on accepting them, for up to
+ * `limitMs`.
  */
-async function acceptWaitingConnections(server: Server, limitMs: number): Promise<void> {
+export async function acceptWaitingConnections(server: Server, limitMs: number): Promise<void> {
   let mayHaveMore = true;
   function onConnection(): void {
     mayHaveMore = true;

@@ -5,7 +5,7 @@ import { expect } from 'chai';
 import { WebSocket } from 'ws';
 import { pasteBlocks } from '../support/docs.mjs';
 import { afterTest, send, until } from '../support/http.mjs';
-import { openResponse, startApp, startScript, untilRefused } from '../support/shutdown.mjs';
+import { openResponse, startApp, startScript } from '../support/shutdown.mjs';
 
 /** Prints how many listeners the signal has left. */
 const COUNT_AT_EXIT = `const { getEventListeners } = await import('node:events');
@@ -62,23 +62,27 @@ describe('at a shutdown,', function () {
     expect(server.lines.slice(-2)).to.eql(['pools', '0']);
   });
 
-  it('the recipe for WebSockets lets a message that has arrived be answered', async () => {
+  it('the recipe for WebSockets answers each message that it handles', async () => {
     const setUp = `const { listenTo } = await import('./sockets.js');
       const { WebSocketServer } = await import('ws');
       new WebSocketServer({ server }).on('connection', (socket, req) => {
         globalThis.handleMessage = async (text) => {
-          process.kill(process.pid, 'SIGTERM');
-          await once(shutdownSignal, 'abort');
-          socket.send(await sleep(1, text));
+          console.log(text);
+          await once(socket, text === 'early' ? 'message' : 'close');
+          socket.send(text);
         };
         listenTo(socket, { app, req });
       });`;
     const server = await startApp('() => {}', { folder: pasteBlocks(), setUp });
     const client = new WebSocket(`ws://127.0.0.1:${server.port}`);
     const replies = [];
-    client.on('open', () => client.send('echo')).on('message', (it) => replies.push(String(it)));
+    client.on('open', () => client.send('early')).on('message', (it) => replies.push(String(it)));
+    await server.line(/early/);
+    await server.terminate();
+    client.send('late');
     const [code] = await once(client, 'close');
-    expect([replies, code, await server.exited]).to.eql([['echo'], 1001, 0]);
+    expect([replies, code, await server.exited]).to.eql([['early'], 1001, 0]);
+    expect(server.lines.slice(1)).to.eql(['early', 'pools']);
   });
 
   for (const fails of [false, true]) {
@@ -109,91 +113,21 @@ describe('at a shutdown,', function () {
     });
   }
 
-  describe('the workers of a cluster', () => {
-    /** Starts two workers in a process group of their own. Each has background work to finish. */
-    async function startCluster(inPrimary) {
-      const folder = pasteBlocks();
-      writeFileSync(join(folder, 'nothing.js'), '');
-      const script = `
-        import cluster from 'node:cluster';
-        if (cluster.isPrimary) {
-          await import('${inPrimary}');
-          cluster.on('exit', (worker, code) => console.log('exit', code, worker.exitedAfterDisconnect));
-          cluster.fork();
-          cluster.fork();
-        } else {
-          const server = extend(new Koa()).listen(0, '127.0.0.1');
-          library.stopOnSignal(server, closePools);
-          runInCtx({}, () => resumed);
-          await once(server, 'listening');
-          console.log('worker', process.pid, server.address().port);
-        }`;
-      const primary = startScript(script, { folder, detached: true });
-      const workers = () => primary.lines.filter((line) => line.startsWith('worker'));
-      await until(() => workers().length === 2);
-      const pids = workers().map((line) => Number(line.split(' ')[1]));
-      return { ...primary, pids, port: workers()[0].split(' ')[2] };
-    }
-
-    for (const [target, sign, signal] of [
-      ['the whole process group', -1, 'SIGINT'],
-      ['only the primary', 1, 'SIGTERM'],
-    ]) {
-      it(`clean up if ${target} gets ${signal}`, async () => {
-        const { child, exited, lines, pids, port } = await startCluster('./primary.js');
-        process.kill(sign * child.pid, signal);
-        await untilRefused(port);
-        for (const pid of pids) process.kill(pid, 'SIGUSR2');
-        expect(await exited).to.equal(0);
-        expect(lines.slice(2).sort()).to.eql(['exit 0 true', 'exit 0 true', 'pools', 'pools']);
-      });
-    }
-
-    it('make the primary fail if one of them fails', async () => {
-      const { child, exited, pids, port } = await startCluster('./primary.js');
-      child.kill('SIGTERM');
-      await untilRefused(port);
-      process.kill(pids[0], 'SIGUSR2');
-      process.kill(pids[1], 'SIGKILL');
-      expect(await exited).to.equal(1);
-    });
-
-    it('answer the connections that the primary had not yet passed on', async () => {
-      const script = `
-        import cluster from 'node:cluster';
-        import net from 'node:net';
-        if (cluster.isPrimary) {
-          const worker = cluster.fork();
-          const [{ port }] = await once(worker, 'listening');
-          worker.process.kill('SIGTERM');
-          await once(worker, 'message');
-          const answers = Array.from({ length: 5 }, async () => {
-            const client = net.connect(port, '127.0.0.1');
-            client.write('GET / HTTP/1.1\\r\\nHost: a\\r\\n\\r\\n');
-            return String(await client.toArray()).slice(9, 12);
-          });
-          console.log(String(await Promise.all(answers)));
-        } else {
-          let left = 5;
-          let endQuietTime;
-          // The wait for more connections lasts until all have come, however slow the machine is.
-          const { setTimeout } = globalThis;
-          globalThis.setTimeout = (fn, ms) => {
-            if (ms !== 25 || endQuietTime) return setTimeout(fn, ms === 250 && left ? 60_000 : ms);
-            endQuietTime = fn;
-          };
-          const app = extend(new Koa()).use(() => --left || endQuietTime());
-          library.stopOnSignal(app.listen(0, '127.0.0.1'));
-          shutdownSignal.addEventListener('abort', () => process.send('stopping'));
-        }`;
-      const { exited, lines } = startScript(script, { detached: true });
-      expect([await exited, lines]).to.eql([0, ['404,404,404,404,404']]);
-    });
-
-    it('do not clean up if the primary has no handler, as the docs warn', async () => {
-      const { child, exited, lines } = await startCluster('./nothing.js');
-      process.kill(-child.pid, 'SIGTERM');
-      expect([await exited, lines.slice(2)]).to.eql(['SIGTERM', []]);
-    });
+  it('the cluster in the docs replaces a worker that crashes, but none that has stopped', async () => {
+    const folder = pasteBlocks();
+    writeFileSync(
+      join(folder, 'worker.js'),
+      `import { createServer } from 'node:http';
+      import { stopOnSignal } from 'koa-ambient';
+      const server = createServer().listen(0, '127.0.0.1', () => console.log(process.pid));
+      stopOnSignal(server, () => console.log('pools'));`,
+    );
+    const options = { folder, cwd: folder };
+    const { child, exited, lines, line } = startScript(`import './primary.js'`, options);
+    const [pid] = await line(/^\d+$/);
+    process.kill(Number(pid), 'SIGKILL');
+    await until(() => lines.length === 2);
+    child.kill('SIGTERM');
+    expect([await exited, lines.slice(2)]).to.eql([0, ['pools']]);
   });
 });

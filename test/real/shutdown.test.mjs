@@ -59,12 +59,11 @@ describe('a server that gets SIGTERM under mixed traffic', () => {
   }).timeout(120_000);
 });
 
-describe('a restart behind nginx, under load', () => {
-  /** nginx reuses its connections to the first server, and turns to the second when it must. */
-  async function startNginx(first, second) {
-    const [folder, port] = [tempFolder(), await freePort('127.0.0.1')];
-    const kinds = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'];
-    const config = `daemon off; master_process off; pid ${folder}/pid; events {}
+/** nginx reuses its connections to the first server, and turns to the second when it must. */
+async function startNginx(first, second) {
+  const [folder, port] = [tempFolder(), await freePort('127.0.0.1')];
+  const kinds = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'];
+  const config = `daemon off; master_process off; pid ${folder}/pid; events {}
       http {
         access_log off;
         ${kinds.map((kind) => `${kind}_temp_path ${folder};`).join(' ')}
@@ -83,12 +82,69 @@ describe('a restart behind nginx, under load', () => {
           }
         }
       }`;
-    writeFileSync(join(folder, 'config'), config);
-    const args = ['-e', 'stderr', '-c', join(folder, 'config')];
-    await startServer('nginx', args, () => accepts({ host: '127.0.0.1', port }));
-    return port;
-  }
+  writeFileSync(join(folder, 'config'), config);
+  const args = ['-e', 'stderr', '-c', join(folder, 'config')];
+  await startServer('nginx', args, () => accepts({ host: '127.0.0.1', port }));
+  return port;
+}
 
+/** HAProxy does the same. It turns to the second server only if the first refuses a connection. */
+async function startHaproxy(first, second) {
+  const [file, port] = [join(tempFolder(), 'config'), await freePort('127.0.0.1')];
+  const config = `global
+      maxconn 200
+      nbthread 1
+    listen app
+      mode http
+      bind 127.0.0.1:${port}
+      timeout connect 60s
+      timeout client 60s
+      timeout server 60s
+      balance first
+      option redispatch 1
+      server first 127.0.0.1:${first.port} maxconn 100
+      server second 127.0.0.1:${second.port} maxconn 100\n`;
+  writeFileSync(file, config);
+  await startServer('haproxy', ['-db', '-f', file], () => accepts({ host: '127.0.0.1', port }));
+  return port;
+}
+
+describe('a restart of a saturated server', () => {
+  const BLOCK = `(ctx) => {
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 5);
+    ctx.body = 'old';
+  }`;
+
+  for (const [where, [startProxy, workers]] of Object.entries({
+    'behind nginx': [startNginx, 0],
+    'behind HAProxy': [startHaproxy, 0],
+    'in a cluster behind nginx': [startNginx, 3],
+  })) {
+    it(`loses no request ${where}`, async () => {
+      const [old, next] = await Promise.all([
+        startApp(BLOCK, { workers }),
+        startApp(`(ctx) => { ctx.body = 'next'; }`),
+      ]);
+      const port = await startProxy(old, next);
+      const answers = Array.from({ length: 32 }, () => []);
+      const load = answers.map(async (own) => {
+        const agent = keepAlive();
+        while (own.at(-1)?.text !== 'next' && own.length < MAX_REQUESTS) {
+          // A proxy never repeats a POST, so it cannot hide a failure.
+          own.push(await send(null, { port, agent, method: 'POST' }).catch((error) => error));
+        }
+      });
+      await until(() => answers.every((own) => own.length > 2));
+      old.child.kill('SIGTERM');
+      await Promise.all(load);
+
+      const lost = answers.flat().filter(({ status }) => status !== 200);
+      expect([lost.length, await old.exited, old.errors]).to.eql([0, 0, []]);
+    });
+  }
+});
+
+describe('a restart behind nginx, under load', () => {
   it('fails no request, ends every stream, and exits without waiting for graceMs', async () => {
     const handler = `async (ctx) => {
       if (ctx.path === '/events') return streamNews(ctx);

@@ -130,6 +130,19 @@ describe('a server that stopOnSignal() closes', function () {
     }
   });
 
+  it('does not make a client reconnect while the backlog could still take it', async () => {
+    const { child, exited, line, port } = await startApp(`async (ctx) => {
+      await once(shutdownSignal, 'abort');
+      ctx.body = { isListening: server.listening };
+    }`);
+    const response = send(null, { port, agent: keepAlive() });
+    await line(/arrived/);
+    child.kill('SIGTERM');
+    const { text, headers } = await response;
+    expect([text, headers.connection]).to.eql(['{"isListening":true}', 'keep-alive']);
+    expect(await exited).to.equal(0);
+  });
+
   describe('does not wait for a connection that has sent nothing', () => {
     for (const protocol of ['http', 'https', 'http2', 'http2 with TLS']) {
       it(`over ${protocol}`, async () => {
@@ -177,7 +190,7 @@ describe('a server that stopOnSignal() closes', function () {
           socket.pause();
         }
         await duringStall(server, () => write(socket, get('/')));
-        expect(await readAll(socket)).to.match(/Connection: close[^]*whole$/);
+        expect(await readAll(socket)).to.match(/whole$/);
         expect(await server.exited).to.equal(0);
       });
     }
@@ -189,7 +202,7 @@ describe('a server that stopOnSignal() closes', function () {
         for (let count = 0; count < 3; count++) sockets.push(await connectTo(server.port));
         for (const socket of sockets) await write(socket, get('/'));
       });
-      for (const socket of sockets) expect(await readAll(socket)).to.match(/close[^]*whole$/);
+      for (const socket of sockets) expect(await readAll(socket)).to.match(/whole$/);
       expect(await server.exited).to.equal(0);
     });
 

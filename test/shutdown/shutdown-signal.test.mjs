@@ -45,7 +45,7 @@ describe('shutdownSignal', () => {
     expect(errors).to.have.members(['thrown', 'rejected', 'object', 'onabort']);
   });
 
-  it('lets a listener answer a long poll, which then says Connection: close', async () => {
+  it('lets a listener answer a long poll', async () => {
     const { child, exited, line, port } = await startApp(`(ctx) => {
       ctx.respond = false;
       shutdownSignal.onabort = () => ctx.res.end('later');
@@ -53,8 +53,7 @@ describe('shutdownSignal', () => {
     const response = send(null, { port, agent: keepAlive() });
     await line(/arrived/);
     child.kill('SIGTERM');
-    const { text, headers } = await response;
-    expect([text, headers.connection, await exited]).to.eql(['later', 'close', 0]);
+    expect([(await response).text, await exited]).to.eql(['later', 0]);
   });
 
   it("takes a listener where AbortController is not Node's own, as under jsdom", async () => {

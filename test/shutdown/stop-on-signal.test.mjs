@@ -7,6 +7,7 @@ import Koa from 'koa';
 import { stopOnSignal } from 'koa-ambient';
 import { afterTest, connect, send } from '../support/http.mjs';
 import {
+  FAKE_LIMITS,
   GRACE_MS,
   HURRY_GRACE,
   keepAlive as agent,
@@ -16,6 +17,11 @@ import {
 } from '../support/shutdown.mjs';
 
 const LARGE = 20_000_000;
+/** The child signals itself. A listener for a signal would not keep it alive until then. */
+const SIGNAL = `process.kill(process.pid, 'SIGTERM');
+  const starting = setInterval(() => {}, 1000);
+  await once(process, 'SIGTERM');
+  clearInterval(starting)`;
 
 describe('stopOnSignal()', () => {
   /** Each starts a request on a connection that the client keeps, and gives the unread body. */
@@ -29,9 +35,9 @@ describe('stopOnSignal()', () => {
     },
   };
 
-  for (const [where, { inCluster }] of Object.entries({
-    'despite repeated signals': {},
-    'in a worker': { inCluster: true },
+  for (const [where, workers] of Object.entries({
+    'despite repeated signals': 0,
+    'in a worker': 1,
   })) {
     it(`answers, cleans up and exits, ${where}`, async () => {
       // The child repeats the signal itself, so that a busy machine cannot delay the repeats.
@@ -42,12 +48,12 @@ describe('stopOnSignal()', () => {
         await Promise.all([once(process, 'SIGINT'), once(process, 'SIGTERM')]);
         ctx.body = 'whole';
       }`;
-      const { child, exited, lines, line, port } = await start(handler, { inCluster });
+      const { child, exited, lines, line, port } = await start(handler, { workers });
       const response = send(null, { port, agent: agent() });
       await line(/arrived/);
       child.kill('SIGTERM');
       expect([(await response).text, await exited]).to.eql(['whole', 0]);
-      expect(lines.slice(2)).to.eql(['onEnd', 'pools', ...(inCluster ? ['worker 0'] : [])]);
+      expect(lines.slice(2)).to.eql(['onEnd', 'pools', ...(workers ? ['worker 0'] : [])]);
     }).timeout(25_000);
   }
 
@@ -102,33 +108,125 @@ describe('stopOnSignal()', () => {
     expect([await exited, lines.slice(2)]).to.eql([0, ['dispose', 'pools']]);
   });
 
-  it('gives up on work that never ends', async () => {
-    const { child, exited, errors, port } = await start('() => waitUntil(sleep(3_600_000))', {
-      graceMs: 100,
+  describe('gives up with code 1', () => {
+    const NEVER = '() => new Promise(() => {})';
+
+    for (const [what, code] of Object.entries({
+      'a job': `library.stopOnSignal(null, closePools, 50); runInCtx({}, ${NEVER})`,
+      closePools: `library.stopOnSignal(null, ${NEVER}, 50)`,
+      'the closePools of a late call': `library.stopOnSignal(null, undefined, 50);
+        process.once('beforeExit', () => library.stopOnSignal(null, ${NEVER}, 50))`,
+    })) {
+      it(`if ${what} never settles, and no handle is open`, async () => {
+        const { exited, errors } = startScript(`${code}; ${SIGNAL}`);
+        expect(await exited).to.equal(1);
+        expect(errors.join()).to.match(/^Gave up on shutting down/);
+      });
+    }
+
+    for (const [what, code] of Object.entries({
+      'the server to close (open connections: 2)': `
+        const server = net.createServer().listen(0, '127.0.0.1');
+        await once(server, 'listening');
+        for (let count = 0; count < 2; count++) {
+          net.connect(server.address().port, '127.0.0.1');
+          await once(server, 'connection');
+        }
+        library.stopOnSignal(server, closePools, ${GRACE_MS});
+        isStuck = () => !server.listening`,
+      'drain() (unfinished requests and jobs: 2)': `
+        library.stopOnSignal(null, closePools, ${GRACE_MS});
+        for (let count = 0; count < 2; count++) runInCtx({}, ${NEVER})`,
+      closePools: `library.stopOnSignal(null, () => {
+          isStuck = () => true;
+          return new Promise(() => {});
+        }, ${GRACE_MS});
+        isStuck = () => false`,
+      'the process to exit (open handles: TCPServerWrap, Timeout)': `
+        library.stopOnSignal(null, () => { isStuck = () => true; }, ${GRACE_MS});
+        isStuck = () => false;
+        console.log('This opens a handle that does not keep the process alive.');
+        net.createServer().listen(0, '127.0.0.1');
+        for (let count = 0; count < 2; count++) setInterval(() => {}, 1000)`,
+    })) {
+      it(`and says that it waited for ${what}`, async () => {
+        const { exited, errors } = startScript(`
+          import net from 'node:net';
+          ${FAKE_LIMITS}
+          let isStuck = () => true;
+          ${code};
+          ${SIGNAL};
+          do await sleep(1); while (!isStuck());
+          passTime(${2 * GRACE_MS});`);
+        const message = `Gave up on shutting down after 1200000 ms, while waiting for ${what}`;
+        expect([await exited, errors]).to.eql([1, [message]]);
+      });
+    }
+  });
+
+  it('waits for a job that only an unref() timer will finish', async () => {
+    const { exited, lines } = startScript(`
+      library.stopOnSignal(null, closePools, ${GRACE_MS});
+      runInCtx({}, async () => {
+        ${SIGNAL};
+        console.log(await sleep(20, 'job', { ref: false }));
+      });`);
+    expect([await exited, lines]).to.eql([0, ['job', 'pools']]);
+  });
+
+  for (const [when, steps] of Object.entries({
+    before: `stop(); ${SIGNAL}`,
+    after: `detach(() => library.stopOnSignal(null)); ${SIGNAL}; stop()`,
+  })) {
+    it(`waits for the job that calls it ${when} the signal, and runs nothing in its context`, async () => {
+      const { exited, lines } = startScript(`
+        import { AsyncLocalStorage } from 'node:async_hooks';
+        const { detach, tryCurrentCtx } = library;
+        const trace = new AsyncLocalStorage();
+        const print = (what) => console.log(what, Boolean(tryCurrentCtx() ?? trace.getStore()));
+        const stop = () => library.stopOnSignal(null, () => print('pools'));
+        shutdownSignal.onabort = () => print('abort');
+        trace.run('start-up', runInCtx, {}, async () => {
+          ${steps};
+          for (let turn = 0; turn < 10; turn++) await new Promise(setImmediate);
+          print('job');
+        });`);
+      expect([await exited, lines]).to.eql([0, ['abort false', 'job true', 'pools false']]);
     });
-    await send(null, { port });
-    child.kill('SIGTERM');
-    expect([await exited, errors]).to.eql([1, ['Gave up on shutting down']]);
-  });
+  }
 
-  it('exits with code 1 if closePools fails', async () => {
-    const call = `stopOnSignal(server, () => Promise.reject('no pool'))`;
-    const { child, exited, errors } = await start('() => {}', { call });
-    child.kill('SIGTERM');
-    expect([await exited, errors]).to.eql([1, ['no pool']]);
-  });
+  for (const [how, fail] of Object.entries({
+    rejects: `() => Promise.reject('no pool')`,
+    throws: `() => { throw 'no pool'; }`,
+    'rejects after a late call': `async () => {
+      await null;
+      library.stopOnSignal(null, () => sleep(50, 'late pools').then(console.log));
+      throw 'no pool';
+    }`,
+  })) {
+    it(`lets every other closePools finish if one ${how}, and then exits with code 1`, async () => {
+      const { exited, lines, errors } = startScript(`
+        setInterval(() => {}, 1000);
+        library.stopOnSignal(null, ${fail}, ${GRACE_MS});
+        library.stopOnSignal(null, () => sleep(20).then(closePools));
+        library.stopOnSignal(null, () => sleep(10).then(() => Promise.reject('no cache')));
+        ${SIGNAL}`);
+      expect([await exited, errors]).to.eql([1, ['no pool', 'no cache']]);
+      expect(lines).to.eql(how.includes('late') ? ['pools', 'late pools'] : ['pools']);
+    });
+  }
 
-  for (const inCluster of [false, true]) {
-    it(`exits at once on a later signal${inCluster ? ', in a worker' : ''}`, async () => {
-      const handler = '() => waitUntil(sleep(3_600_000))';
-      const { child, errors, exited, lines, port } = await start(handler, { inCluster });
+  for (const workers of [0, 1]) {
+    it(`exits at once on a later signal${workers ? ', in a worker' : ''}`, async () => {
+      const handler = `() => {
+        waitUntil(sleep(3_600_000));
+        shutdownSignal.onabort = () => setInterval(() => process.kill(process.pid), 100);
+      }`;
+      const { child, errors, exited, lines, port } = await start(handler, { workers });
       await send(null, { port });
-      const repeat = setInterval(() => child.kill('SIGTERM'), 100);
-      afterTest(() => clearInterval(repeat));
-      const code = await exited;
-      expect(errors).to.eql(['Stopped by a second signal']);
-      if (inCluster) expect(lines.slice(2)).to.eql(['worker 1']);
-      else expect([code, lines.slice(2)]).to.eql([1, []]);
+      child.kill('SIGTERM');
+      expect([await exited, errors[0]]).to.eql([1, 'Stopped by a second signal']);
+      expect(lines.slice(2)).to.eql(workers ? ['worker 1'] : []);
     });
   }
 
@@ -143,8 +241,8 @@ describe('stopOnSignal()', () => {
     expect([await exited, lines.slice(1)]).to.eql([0, ['pools']]);
   });
 
-  for (const inCluster of [false, true]) {
-    it(`closes two servers before their pools${inCluster ? ', in a worker' : ''}`, async () => {
+  for (const workers of [0, 1]) {
+    it(`closes two servers before their pools${workers ? ', in a worker' : ''}`, async () => {
       // This response has nothing to clean up, so only its server waits for it.
       const handler = `(ctx) => {
         ctx.respond = false;
@@ -154,11 +252,11 @@ describe('stopOnSignal()', () => {
       const call = `stopOnSignal(createServer(), closePools, 50);
         stopOnSignal(createServer(), async () => console.log('other pools'), 50);
         stopOnSignal(server, closePools, 30_000)`;
-      const { child, exited, lines, port } = await start(handler, { call, inCluster });
+      const { child, exited, lines, port } = await start(handler, { call, workers });
       const body = await clients.http(port);
       child.kill('SIGTERM');
       expect([String(await body.toArray()), await exited]).to.eql(['open', 0]);
-      const expected = ['sent', 'pools', 'other pools', ...(inCluster ? ['worker 0'] : [])];
+      const expected = ['sent', 'pools', 'other pools', ...(workers ? ['worker 0'] : [])];
       expect(lines.slice(2)).to.eql(expected);
     });
   }
@@ -183,10 +281,6 @@ describe('stopOnSignal()', () => {
 
   describe('after a signal during start-up', () => {
     const STOP = `library.stopOnSignal(server, closePools, ${GRACE_MS})`;
-    const SIGNAL = `process.kill(process.pid, 'SIGTERM');
-      const starting = setInterval(() => {}, 1000);
-      await once(process, 'SIGTERM');
-      clearInterval(starting)`;
     const LISTEN = `server.listen(0, '127.0.0.1', () => server.address().port);
       await once(server, 'listening');
       server.address().port`;
@@ -227,13 +321,6 @@ describe('stopOnSignal()', () => {
     const { child, exited, errors } = await start('() => {}', { call: 'stopOnSignal(server)' });
     child.kill('SIGTERM');
     expect([await exited, errors]).to.eql([0, []]);
-  });
-
-  it('exits with code 1 if a synchronous closePools throws', async () => {
-    const call = `stopOnSignal(server, () => { throw 'no pool'; })`;
-    const { child, exited, errors } = await start('() => {}', { call });
-    child.kill('SIGTERM');
-    expect([await exited, errors]).to.eql([1, ['no pool']]);
   });
 
   it('waits for the jobs of a process that has no server', async () => {

@@ -16,6 +16,15 @@ export const HURRY_GRACE = `
     globalThis[name] = (fn, ms) => real(fn, ms === ${GRACE_MS} ? 50 : ms);
   }`;
 
+/** Gives the child `passTime(ms)`, which runs its timers of up to `ms` that are `GRACE_MS` or more. */
+export const FAKE_LIMITS = `
+  const [limits, realSetTimeout] = [[], setTimeout];
+  globalThis.setTimeout = (fn, ms) => {
+    if (ms >= ${GRACE_MS}) limits.push({ fn, ms });
+    return realSetTimeout(fn, ms);
+  };
+  const passTime = (ms) => limits.filter((limit) => limit.ms <= ms).forEach(({ fn }) => fn());`;
+
 export const keepAlive = () => new http.Agent({ keepAlive: true });
 
 /** Runs `code` in a child process. There, `resumed` resolves when the test calls `resume()`. */
@@ -48,7 +57,7 @@ const SERVER_FACTORIES = {
 
 /** Starts a child that serves `handler`. It prints its port, and "arrived" for each request. */
 export async function startApp(handler, options = {}) {
-  const { graceMs = GRACE_MS, endTimeout, protocol = 'http', inCluster = false } = options;
+  const { graceMs = GRACE_MS, endTimeout, protocol = 'http', workers = 0 } = options;
   const { call = `stopOnSignal(server, closePools, ${graceMs})` } = options;
   const { folder = userProject(), setUp = '' } = options;
   const hasTls = /https|TLS/.test(protocol);
@@ -59,9 +68,10 @@ export async function startApp(handler, options = {}) {
     import cluster from 'node:cluster';
     ${SERVER_FACTORIES[protocol]};
     import { stopOnSignal } from 'koa-ambient';
-    if (${inCluster} && cluster.isPrimary) {
-      const worker = cluster.fork().on('exit', (code) => console.log('worker', code));
-      process.on('SIGTERM', () => worker.process.kill('SIGTERM'));
+    if (${workers} > 0 && cluster.isPrimary) {
+      stopOnSignal(null, undefined, ${graceMs});
+      cluster.on('exit', (worker, code) => console.log('worker', code));
+      for (let count = 0; count < ${workers}; count++) cluster.fork();
     } else {
       const app = extend(new Koa(), { endTimeout: ${endTimeout} }).use((ctx) => {
         console.log('arrived');
@@ -74,6 +84,7 @@ export async function startApp(handler, options = {}) {
     }`;
   const server = startScript(script, { folder });
   const [port] = await server.line(/^\d+$/);
+  await until(() => server.lines.filter((line) => line === port).length >= workers);
 
   /** Sends the signal, and waits until the server has stopped listening. */
   async function terminate() {
