@@ -26,7 +26,7 @@ describe('shutdownSignal', () => {
       let calls = 0;
       for (let count = 0; count < 3000; count++) {
         shutdownSignal.addEventListener('abort', () => calls++);
-        if (count === 20) await fetch('data:,', { signal: shutdownSignal });
+        if (count === 20) await (await fetch('data:,', { signal: shutdownSignal })).text();
       }
       shutdownSignal.addEventListener('abort', () => console.log(calls))`);
     expect(result).to.eql({ code: 0, lines: ['3000', 'pools'], errors: [] });
