@@ -39,13 +39,14 @@ export function wrapMiddleware(fn: RouterMiddleware): AnyMiddleware {
     }
     const scope = currentScope();
     // An app that is not extended may use the same router.
-    if (!scope || scope.record !== findRecord(ctx) || !next) return fn.call(this, ctx, next);
+    const isOwnRequest = scope && (scope.record.ctx === ctx || scope.record === findRecord(ctx));
+    if (!isOwnRequest || !next) return fn.call(this, ctx, next);
     if (!scope.record.tracker.hasTrackedWorkOrTransaction()) {
-      return fn.call(this, ctx, bindNext(scope, next));
+      return callWithBoundNext.call(this, fn, scope, ctx, next);
     }
     // Tell this middleware's code from the background work that earlier middleware has started.
     const ownScope = deriveScope(scope, { middleware: fn });
-    return runInScope(ownScope, () => fn.call(this, ctx, bindNext(ownScope, next)));
+    return runInScope(ownScope, callWithBoundNext.bind(this, fn, ownScope, ctx, next));
   }
   wrappers.add(wrapper);
   // Tracing libraries read the name of a middleware, and members such as `_name` and `router`.
@@ -57,22 +58,30 @@ function wrapInPlace(middleware: AnyMiddleware[]): void {
   middleware.forEach((fn, index) => Reflect.set(middleware, index, wrapMiddleware(fn)));
 }
 
-function bindNext(scope: Scope, next: Next): Next {
+function callWithBoundNext(
+  this: unknown,
+  fn: AnyMiddleware,
+  scope: Scope,
+  ctx: Context,
+  next: Next,
+): unknown {
   const { record } = scope;
-  const context = captureContext();
+  // Fast path: the first middleware starts in the context that was captured just before it.
+  const context =
+    record.hasStartedMiddleware || scope !== record ? captureContext() : record.arrivalContext!;
+  record.hasStartedMiddleware = true;
   const scopesBefore = record.innerScopes?.count ?? 0;
-
-  async function resume(): Promise<unknown> {
-    // An inner scope is noted only once its callback has returned.
-    await Promise.resolve();
-    if (await record.innerScopes?.isOpen(scope, scopesBefore)) throw escapeError();
-    return context.runInAsyncScope(next);
-  }
-  return () => (isCurrentRequest(record) ? next() : resume());
+  return fn.call(this, ctx, () => {
+    if (isCurrentRequest(record)) return next();
+    return expectNoOpenScope(scope, scopesBefore).then(() => context.runInAsyncScope(next));
+  });
 }
 
-function escapeError(): Error {
-  return new Error(
+async function expectNoOpenScope(scope: Scope, scopesBefore: number): Promise<void> {
+  // An inner scope is noted only once its callback has returned.
+  await Promise.resolve();
+  if (!(await scope.record.innerScopes?.isOpen(scope, scopesBefore))) return;
+  throw new Error(
     "next() was called outside its request's async context, while the middleware had a " +
       'database.run() or a withState() open. The later middleware would have escaped it. Pass ' +
       'AsyncLocalStorage.bind(next) to the queue or the callback, instead of next.',

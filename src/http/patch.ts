@@ -5,7 +5,7 @@ import type { ServerResponse } from 'node:http';
 import type { ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { BaseResponse, Response } from 'koa';
-import { enterRequest } from '../context/storage';
+import { currentScope, enterRequest } from '../context/storage';
 import { findProperty } from '../find-property';
 import type { Settings } from '../getters/settings';
 import type { RequestRecord } from '../request/record';
@@ -21,6 +21,7 @@ import {
   type EmitArguments,
   emitIntercepted,
   type EventName,
+  type Listener,
   type ListenerTable,
 } from './listeners/intercept';
 import { replayEventsForLateReaders } from './listeners/late-readers';
@@ -38,6 +39,8 @@ const PATCH = Symbol.for('koa-ambient:patch');
 const plainEmit: Emit = function (this: EventEmitter, ...args) {
   return EventEmitter.prototype.emit.apply(this, args);
 };
+
+const NODES_EMIT = Reflect.get(EventEmitter.prototype, 'emit') as Emit;
 
 /** Every load installs the same function, so that each of them can recognize it on such a copy. */
 const patchedRequestEmit = shared('requestEmit', () => emitOnRequest);
@@ -63,6 +66,10 @@ interface Message extends ListenerTable {
 class PatchState {
   /** The number of body bytes written so far. They are counted only under a `Content-Length`. */
   written = 0;
+  /** Koa's listener for `finish`, if Node's was the only other one when the middleware started. */
+  koasListener: Listener | undefined = undefined;
+  /** The listener for `end` that Node adds to an unread request when the response finishes. */
+  nodesListener: Listener | undefined = undefined;
 
   constructor(
     /** If one app passes the request to another, this is the exchange of the innermost app. */
@@ -110,6 +117,14 @@ export function startExchange(record: RequestRecord, settings: Settings | undefi
   return exchange;
 }
 
+/** Call this just before the middleware starts, when Koa has added its listener to `res`. */
+export function noteKoasListener(
+  res: ServerResponse & ListenerTable & { [PATCH]?: PatchState },
+): void {
+  const listeners = res._events?.finish;
+  if (Array.isArray(listeners) && listeners.length === 2) res[PATCH]!.koasListener = listeners[1];
+}
+
 /** Wraps the `body` setter of an app's responses, to tell the exchange about each body stream. */
 export function patchBodySetter(response: BaseResponse): void {
   const body = 'body' in response ? findProperty(response, 'body') : {};
@@ -136,8 +151,11 @@ function emitOnRequest(this: Message, ...args: EmitArguments): boolean {
   const patch = this[PATCH] as PatchState | undefined;
   if (!patch) return plainEmit.apply(this, args);
   if (event === 'close' && this.aborted) replayEventsForLateReaders(patch.exchange.record);
-  if (!needsContext(this, event)) return patch.requestEmit.apply(this, args);
-  return emitInRequest(patch.exchange.record, this, patch.requestEmit, ...args);
+  if (!hasListener(this, event)) return emitToNobody(this, patch.requestEmit, args);
+  if (event === 'end' && patch.nodesListener && this._events!.end === patch.nodesListener) {
+    return patch.requestEmit.apply(this, args);
+  }
+  return emitInRequest(patch.exchange.record, this, patch.requestEmit, args);
 }
 
 function emitOnResponse(this: Message, ...args: EmitArguments): boolean {
@@ -150,13 +168,35 @@ function emitOnResponse(this: Message, ...args: EmitArguments): boolean {
 
   // An app can survive a listener that throws, through `uncaughtException`.
   try {
-    if (!needsContext(this, event)) return patch.responseEmit.apply(this, args);
-    return emitInRequest(exchange.record, this, patch.responseEmit, ...args);
+    if (event === 'finish' && hasOnlyKoasListener(this, patch)) return emitPlainFinish(this, patch);
+    if (!hasListener(this, event)) return emitToNobody(this, patch.responseEmit, args);
+    return emitInRequest(exchange.record, this, patch.responseEmit, args);
   } finally {
     // In its `finish` listener, a real server removes the socket from `res`. A serverless adapter
     // leaves the socket in place and may never emit `close`, so there `finish` has to count as one.
     if (event === 'close' || (event === 'finish' && this.socket)) exchange.close();
   }
+}
+
+function hasOnlyKoasListener({ _events }: Message, { koasListener }: PatchState): boolean {
+  const listeners = _events?.finish;
+  return Array.isArray(listeners) && listeners.length === 2 && listeners[1] === koasListener;
+}
+
+/**
+ * Fast path: the listeners of Node and Koa need no guard each. They still need one together, because
+ * Koa's listener also calls the callbacks that the app has given to the `on-finished` package.
+ */
+function emitPlainFinish(res: Message, patch: PatchState): boolean {
+  const { record } = patch.exchange;
+  const requestListeners = (record.ctx.req as ListenerTable)._events;
+  const hadEndListener = requestListeners?.end !== undefined;
+  const emit = () => callListener(record, patch.responseEmit as Listener, res, ['finish']);
+  if (currentScope() === record) emit();
+  else enterRequest(record, emit);
+  const added = hadEndListener ? undefined : requestListeners?.end;
+  if (typeof added === 'function') patch.nodesListener = added;
+  return true;
 }
 
 function beforeFinish({ stream }: Message, exchange: Exchange): void {
@@ -193,17 +233,25 @@ function writeToResponse(this: Message & ServerResponse, ...args: unknown[]): bo
  * Calls the original `emit` of a `req` or `res` in the context of its request. Node would call it
  * in the context of the socket, which is older than the request.
  */
-export function emitInRequest(
+function emitInRequest(
   record: RequestRecord,
   message: ListenerTable,
   emit: Emit,
-  ...args: EmitArguments
+  args: EmitArguments,
 ): boolean {
   const call = args[0] === 'close' && message === record.ctx.req ? callCloseListener : callListener;
   return enterRequest(record, () => emitIntercepted(record, message, emit, args, call));
 }
 
-/** Fast path: most events have no listener, so they need neither a context nor a guard. */
-export function needsContext({ _events: table }: ListenerTable, event: EventName): boolean {
+function hasListener({ _events: table }: ListenerTable, event: EventName): boolean {
   return !table || table[event] !== undefined;
+}
+
+/**
+ * Fast path: most events have no listener, so they need neither a context nor a guard. Node's own
+ * `emit` would do nothing with them, except that it throws an `error`.
+ */
+function emitToNobody(message: Message, emit: Emit, args: EmitArguments): boolean {
+  if (emit === NODES_EMIT && args[0] !== 'error') return false;
+  return emit.apply(message, args);
 }

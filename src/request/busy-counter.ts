@@ -15,7 +15,8 @@ export class BusyCounter {
   add(change: number): void {
     this.count += change;
     this.parent?.add(change);
-    if (change < 0) for (const listener of this.listeners) listener();
+    if (change > 0 || this.listeners.size === 0) return;
+    for (const listener of this.listeners) listener();
   }
 }
 

@@ -34,7 +34,8 @@ export class RequestRecord {
   /** Set while a body stream is too slow to stop. It may use the values even after the end. */
   stoppingBodies?: StreamedBodies | undefined;
   /** The async context of other libraries when the request arrived. */
-  arrivalContext?: AsyncResource;
+  arrivalContext: AsyncResource | undefined = undefined;
+  hasStartedMiddleware = false;
 
   constructor(readonly ctx: Context) {
     this.tracker = new EndTracker(busyCounterOf(ctx.app));

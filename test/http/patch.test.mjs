@@ -6,6 +6,7 @@ import { expect } from 'chai';
 import Koa from 'koa';
 import {
   currentCtx,
+  detach,
   drain,
   onEnd,
   perRequest,
@@ -14,6 +15,7 @@ import {
   withState,
 } from 'koa-ambient';
 import mocks from 'node-mocks-http';
+import onFinished from 'on-finished';
 import {
   afterTest,
   captureTimers,
@@ -278,4 +280,43 @@ describe('a stream to which code has copied the properties of req or res', () =>
       expect((await send(await serve(outer), { method: 'POST', body: 'a' })).text).to.equal('a');
     });
   }
+});
+
+describe("a response that has only Node's and Koa's listeners", () => {
+  it('runs a callback of on-finished in its request, and reports our error in it', async () => {
+    const seen = gate();
+    const server = await serveWith((ctx) => {
+      ctx.respond = false;
+      onFinished(ctx.res, () => {
+        seen.open(tryCurrentCtx() === ctx);
+        detach(currentCtx);
+      });
+      detach(() => setImmediate(() => ctx.res.end()));
+    });
+    await send(server);
+    expect([await seen, server.app.errors.map(({ code }) => code)]).to.eql([true, ['ERR_NO_CTX']]);
+  });
+
+  it('runs a listener for end in its request, if that is added as the response finishes', async () => {
+    const seen = gate();
+    const server = await serveWith((ctx) => {
+      onFinished(ctx.res, () => ctx.req.on('end', () => seen.open(tryCurrentCtx() === ctx)));
+    });
+    const client = connect(server, 'POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 1\r\n\r\n');
+    client.once('data', () => client.write('x'));
+    expect(await seen).to.equal(true);
+  });
+
+  it("still throws an error event, and calls another library's emit, with no listener", async () => {
+    const events = [];
+    const server = await serveWith((ctx) => {
+      expect(() => ctx.res.emit('error', new Error('unheard'))).to.throw('unheard');
+      ctx.body = [ctx.req.emit('custom'), ctx.res.emit('custom')];
+    });
+    server.prependListener('request', (req) => {
+      const { emit } = req;
+      req.emit = (...args) => events.push(args[0]) && emit.apply(req, args);
+    });
+    expect([(await send(server)).text, events.includes('custom')]).to.eql(['[false,false]', true]);
+  });
 });
