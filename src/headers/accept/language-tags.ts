@@ -1,32 +1,38 @@
 /**
- * How well a language range (from the client) matches a tag (from the server), weakest first. These
- * are the ranks that `negotiator` uses, but here a prefix may end at any subtag boundary.
+ * Codes that Unicode's CLDR replaces with another: retired codes, and the main language of a
+ * macrolanguage. Bokmål (`nb`) is here too, because apps that offer Norwegian mean Bokmål.
  */
-export enum Fit {
-  Wildcard,
-  ShorterRange,
-  LongerRange,
-  Exact,
-}
+const ALIASES = new Map(
+  Object.entries({
+    arb: 'ar',
+    bh: 'bho',
+    cmn: 'zh',
+    cnr: 'sr-me',
+    in: 'id',
+    iw: 'he',
+    ji: 'yi',
+    jw: 'jv',
+    kmr: 'ku',
+    mo: 'ro',
+    nb: 'no',
+    pes: 'fa',
+    prs: 'fa-af',
+    sh: 'sr-latn',
+    swh: 'sw',
+    tl: 'fil',
+    tw: 'ak',
+    zsm: 'ms',
+  }),
+);
 
-/**
- * Maps retired language codes to their successors in IANA's subtag registry. It also maps Bokmål
- * (`nb`) to Norwegian (`no`), because apps that offer Norwegian mean Bokmål.
- */
-const SAME_LANGUAGE = new Map([
-  ['in', 'id'],
-  ['iw', 'he'],
-  ['ji', 'yi'],
-  ['jw', 'jv'],
-  ['mo', 'ro'],
-  ['nb', 'no'],
-]);
-
-/**
- * Captures the script or the region after the language (RFC 5646 §2.1). `Intl.Locale` accepts every
- * language and region that this matches, so a client cannot make it throw.
- */
-const SCRIPT_OR_REGION = /^[a-z]{2,3}-(?:([a-z]{4})|([a-z]{2}|\d{3}))(?:-|$)/;
+/** Java writes `sr_RS_#Latn`, and POSIX writes `en_US.UTF-8`. */
+const SEPARATOR = /[-_#.]+/;
+const MAX_SUBTAGS = 8;
+/** RFC 5646 §2.1. */
+const SCRIPT = /^[a-z]{4}$/;
+const VARIANT = /^(?:[a-z\d]{5,8}|\d[a-z\d]{3})$/;
+/** `Intl.Locale` accepts all that this matches, so a client cannot make it throw. */
+const LOCALE = /^[a-z]{2,3}(?:-(?:[a-z]{2}|\d{3}))?$/;
 
 /**
  * Limits the `Intl.Locale` lookups for one header. Each takes about 10 µs, and a header has room
@@ -34,40 +40,40 @@ const SCRIPT_OR_REGION = /^[a-z]{2,3}-(?:([a-z]{4})|([a-z]{2}|\d{3}))(?:-|$)/;
  */
 const MAX_LOOKUPS = 8;
 
-/** A language tag or range, in lower case. */
+/** The parts of a language tag or range, in lower case. Variants and extensions are left out. */
 export class Tag {
   /** The first subtag, as written. */
   readonly code: string;
-  /** The code after `SAME_LANGUAGE` is applied, so that `iw` and `he` compare as equal. */
+  /** The code after `ALIASES` is applied, so that `iw` and `he` compare as equal. */
   readonly language: string;
   readonly script: string | undefined;
-  /** Set only if the tag has no script, in which case the region implies the script. */
+  /** An unknown subtag in the place of the region counts as one, and so matches only itself. */
   readonly region: string | undefined;
-  /** Counted once, because one long tag may be compared with thousands of others. */
-  readonly subtags: number;
 
   constructor(readonly text: string) {
-    const hyphen = text.indexOf('-');
-    this.code = hyphen === -1 ? text : text.slice(0, hyphen);
-    this.language = SAME_LANGUAGE.get(this.code) ?? this.code;
-    const match = hyphen === -1 ? null : SCRIPT_OR_REGION.exec(text);
-    this.script = match?.[1];
-    this.region = match?.[2];
-    this.subtags = countSubtags(text);
+    const subtags = SEPARATOR.test(text) ? text.split(SEPARATOR, MAX_SUBTAGS) : [text];
+    this.code = subtags.shift()!;
+    // A tag such as `x-pirate` or `i-klingon` has no language code, so all of it is the name.
+    this.language = this.code.length > 1 ? this.code : text;
+    if (this.code.length <= 1) return;
+
+    const alias = ALIASES.get(this.code)?.split('-');
+    if (alias) {
+      this.language = alias.shift()!;
+      subtags.push(...alias);
+    }
+    for (const subtag of subtags) {
+      // A single letter starts an extension.
+      if (subtag.length === 1) break;
+      if (SCRIPT.test(subtag)) this.script ??= subtag;
+      else if (subtag && !VARIANT.test(subtag)) this.region ??= subtag;
+    }
   }
 
-  /** The number of subtags, counting the script that a region implies as one more. */
+  /** How many of the three parts are known. A region implies a script. */
   get depth(): number {
-    return this.subtags + (this.region ? 1 : 0);
-  }
-
-  /**
-   * Returns the tag's text with a retired language code replaced by the current one. If the tag has
-   * a region but no script, `assumedScript` is inserted.
-   */
-  normalize(assumedScript: string | undefined): string {
-    const implied = assumedScript && this.region ? `-${assumedScript}` : '';
-    return this.language + implied + this.text.slice(this.code.length);
+    if (this.region) return 3;
+    return this.script ? 2 : 1;
   }
 }
 
@@ -79,20 +85,18 @@ export class Scripts {
   #implied: Map<string, string | undefined> | undefined;
   #lookups = 0;
 
-  ofOffer({ language, script, region }: Tag): string | undefined {
-    if (!region) return script;
-    const locale = `${language}-${region}`;
+  ofOffer(tag: Tag): string | undefined {
+    const locale = localeOf(tag);
+    if (tag.script || !LOCALE.test(locale)) return tag.script;
     this.#implied ??= new Map();
-    const implied = this.#implied;
-    if (!implied.has(locale)) {
-      implied.set(locale, new Intl.Locale(locale).maximize().script?.toLowerCase());
+    if (!this.#implied.has(locale)) {
+      this.#implied.set(locale, new Intl.Locale(locale).maximize().script?.toLowerCase());
     }
-    return implied.get(locale);
+    return this.#implied.get(locale);
   }
 
   ofRange(range: Tag): string | undefined {
-    const isNew = range.region && !this.#implied?.has(`${range.language}-${range.region}`);
-    if (isNew) {
+    if (!range.script && !this.#implied?.has(localeOf(range))) {
       this.#lookups++;
       if (this.#lookups > MAX_LOOKUPS) return undefined;
     }
@@ -100,36 +104,6 @@ export class Scripts {
   }
 }
 
-/**
- * Matches a range against a tag exactly as both are written. This combines filtering (RFC 4647
- * §3.3.1) with lookup (§3.4), so either of the two may be the longer.
- */
-export function literalFit(range: string, tag: string): Fit | undefined {
-  if (tag === '') return undefined;
-  if (range === tag) return Fit.Exact;
-  if (extendsTag(range, tag)) return Fit.LongerRange;
-  if (extendsTag(tag, range)) return Fit.ShorterRange;
-  return range === '*' ? Fit.Wildcard : undefined;
-}
-
-/** Matches a range against a tag through another code for the language, or an implied script. */
-export function impliedFit(range: Tag, tag: Tag, scripts: Scripts): Fit | undefined {
-  if (range.language !== tag.language) return undefined;
-  // First assume that the range and the tag have the same script. The slow lookup of the real
-  // script is then needed only if they match under that assumption.
-  const fit = literalFit(range.normalize(tag.script), tag.normalize(range.script));
-  if (fit === undefined) return undefined;
-  if (range.region && tag.script) return scripts.ofRange(range) === tag.script ? fit : undefined;
-  if (tag.region && range.script) return scripts.ofOffer(tag) === range.script ? fit : undefined;
-  return fit;
-}
-
-function extendsTag(tag: string, parent: string): boolean {
-  return tag[parent.length] === '-' && tag.startsWith(parent);
-}
-
-function countSubtags(tag: string): number {
-  let count = 1;
-  for (let index = tag.indexOf('-'); index !== -1; index = tag.indexOf('-', index + 1)) count++;
-  return count;
+function localeOf({ language, region }: Tag): string {
+  return region ? `${language}-${region}` : language;
 }

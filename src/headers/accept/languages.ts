@@ -1,7 +1,15 @@
 import Negotiator from 'negotiator';
 import { leadingValue } from '../syntax';
-import { Fit, impliedFit, literalFit, Scripts, Tag } from './language-tags';
+import { Scripts, Tag } from './language-tags';
 import { parseList } from './list';
+
+/** How a range (from the client) matches an offer, weakest first. `negotiator` has these ranks. */
+enum Fit {
+  Wildcard,
+  WiderRange,
+  NarrowerRange,
+  Exact,
+}
 
 interface Range {
   tag: Tag;
@@ -14,8 +22,10 @@ interface Match {
   tag: Tag;
   range: Range;
   fit: Fit;
-  /** True if the tag and the range match as written, without another code or an implied script. */
-  literal: boolean;
+  /** How many of the language, the script and the region the two have in common. */
+  shared: number;
+  /** The quality of the range that names the offer's region, if a wider range has outranked it. */
+  regionQuality: number;
 }
 
 /** The languages that an `Accept-Language` header asks for, best first. */
@@ -45,36 +55,43 @@ export function chooseLanguage(header: string | undefined, offers: string[]): st
 /** Finds the most specific range that matches an offer. That range decides the offer's quality. */
 function decidingMatch(offer: string, ranges: Range[], scripts: Scripts): Match | undefined {
   const tag = new Tag(hyphenate(leadingValue(offer)).toLowerCase());
-  let covering: Match | undefined;
-  let fallback: Match | undefined;
+  let specific: Match | undefined;
+  let wider: Match | undefined;
   for (const range of ranges) {
-    const written = literalFit(range.tag.text, tag.text);
-    const fit = written ?? impliedFit(range.tag, tag, scripts);
+    const fit = findFit(range, tag, scripts);
     if (fit === undefined) continue;
-    const match = { offer, tag, range, fit, literal: written !== undefined };
-    if (fit === Fit.LongerRange) fallback = moreSpecific(match, fallback);
-    else covering = moreSpecific(match, covering);
+    const shared = differInRegion(range.tag, tag) ? 1 : Math.min(range.tag.depth, tag.depth);
+    const match = { offer, tag, range, fit, shared, regionQuality: 0 };
+    if (!specific || bySpecificity(match, specific) <= 0) specific = match;
+    if (fit === Fit.WiderRange && range.quality > (wider?.range.quality ?? 0)) wider = match;
   }
-  if (!fallback || wouldDemote(fallback, covering)) return covering;
-  return moreSpecific(fallback, covering);
+  if (!specific?.range.tag.region || !wider) return specific;
+  // A client that sends `de,de-DE;q=0.9` does not mean that every other region is better.
+  const { quality } = specific.range;
+  const isDemoted = quality > 0 && quality < wider.range.quality;
+  return isDemoted ? { ...wider, regionQuality: quality } : specific;
+}
+
+function findFit({ tag: range, quality }: Range, tag: Tag, scripts: Scripts): Fit | undefined {
+  if (range.text === '*') return tag.text ? Fit.Wildcard : undefined;
+  if (range.language !== tag.language) return undefined;
+  // A range with a script accepts other regions in that script, but it refuses only its own region.
+  const isOtherRegion = differInRegion(range, tag);
+  if (isOtherRegion && !(range.script && quality > 0)) return undefined;
+  if ((range.script ?? tag.script) && range.depth > 1 && tag.depth > 1) {
+    if (scripts.ofRange(range) !== scripts.ofOffer(tag)) return undefined;
+  }
+  if (isOtherRegion || range.depth < tag.depth) return Fit.WiderRange;
+  return range.depth > tag.depth ? Fit.NarrowerRange : Fit.Exact;
+}
+
+function differInRegion(a: Tag, b: Tag): boolean {
+  return a.region !== undefined && b.region !== undefined && a.region !== b.region;
 }
 
 /**
- * A range that is longer than an offer can refuse it, but does not lower the quality that a shorter
- * range gives it. A client that sends `zh,zh-CN;q=0.9` does not mean that `zh-Hans` is second best.
- */
-function wouldDemote({ range: { quality } }: Match, covering: Match | undefined): boolean {
-  return covering?.fit === Fit.ShorterRange && quality > 0 && quality < covering.range.quality;
-}
-
-function moreSpecific(match: Match, other: Match | undefined): Match {
-  return !other || bySpecificity(match, other) <= 0 ? match : other;
-}
-
-/**
- * Chooses among offers that all match a bare language such as `zh`. If the client also sent a more
- * specific range such as `zh-TW`, this returns the first offer in the script of the best such
- * range.
+ * Among the offers that match one range, finds the first in the client's script. For a bare language
+ * such as `zh`, that is the script of the best narrower range, such as `zh-TW`.
  */
 function findInPreferredScript(
   candidates: Match[],
@@ -82,10 +99,11 @@ function findInPreferredScript(
   scripts: Scripts,
 ): Match | undefined {
   const [closest, next] = candidates;
-  if (!closest || !next || closest.fit === Fit.Exact || closest.range.tag.subtags > 1) return;
-  const [specific] = ranges
-    .filter(({ tag }) => tag.language === closest.tag.language && (tag.script ?? tag.region))
-    .filter(({ quality }) => quality > 0)
+  if (!closest || !next || closest.fit === Fit.Exact || closest.regionQuality > 0) return;
+  const [specific] = (closest.range.tag.depth > 1 ? [closest.range] : ranges)
+    .filter(
+      ({ tag, quality }) => tag.language === closest.tag.language && tag.depth > 1 && quality > 0,
+    )
     .sort((a, b) => b.quality - a.quality);
   const script = specific && scripts.ofRange(specific.tag);
   return script ? candidates.find(({ tag }) => scripts.ofOffer(tag) === script) : undefined;
@@ -94,8 +112,8 @@ function findInPreferredScript(
 function bySpecificity(a: Match, b: Match): number {
   return (
     b.fit - a.fit ||
-    sharedSubtags(b) - sharedSubtags(a) ||
-    Number(b.literal) - Number(a.literal) ||
+    b.shared - a.shared ||
+    bySpelling(a, b) ||
     b.range.quality - a.range.quality ||
     0
   );
@@ -105,23 +123,22 @@ function byPreference(a: Match, b: Match): number {
   return b.range.quality - a.range.quality || b.fit - a.fit || a.range.position - b.range.position;
 }
 
-/**
- * Orders the offers that match one range. It prefers the range's own language code, then more
- * subtags in common, then a literal match, and then the shorter tag.
- */
+/** Orders the offers that match one range. */
 function byCloseness(a: Match, b: Match): number {
-  const { code } = a.range.tag;
   return (
-    Number(b.tag.code === code) - Number(a.tag.code === code) ||
-    sharedSubtags(b) - sharedSubtags(a) ||
-    Number(b.literal) - Number(a.literal) ||
-    a.tag.subtags - b.tag.subtags
+    bySpelling(a, b) ||
+    b.shared - a.shared ||
+    b.regionQuality - a.regionQuality ||
+    a.tag.depth - b.tag.depth
   );
 }
 
-/** How many subtags the offer and its range have in common. */
-function sharedSubtags({ tag, range }: Match): number {
-  return Math.min(tag.depth, range.tag.depth);
+/** Prefers an offer that is written like its range, and then one with the same language code. */
+function bySpelling(a: Match, b: Match): number {
+  return (
+    Number(b.tag.text === b.range.tag.text) - Number(a.tag.text === a.range.tag.text) ||
+    Number(b.tag.code === b.range.tag.code) - Number(a.tag.code === a.range.tag.code)
+  );
 }
 
 function hyphenate(tags: string): string {
