@@ -9,7 +9,6 @@ const trustProxy = process.env.TRUST_PROXY || undefined;
 
 export const app = extend(new Koa({ proxy: Boolean(trustProxy) }), {
   trustProxy,
-  vary: true,
   endTimeout: 5_000, // Must be below the graceMs of stopOnSignal, which is 10 seconds.
   requestId: { responseHeader: 'X-Request-Id' },
 });

@@ -3,9 +3,11 @@ import { expectApp } from './errors';
 import { sendRequestId } from './getters/id';
 import { addMembers } from './getters/members';
 import { type ExtendedRequest, SETTINGS } from './getters/settings';
+import { addVaryMembers } from './getters/vary';
 import type { ComposedMiddleware } from './http/exchange';
 import { guardAppListeners } from './http/listeners/app';
 import { patchBodySetter } from './http/patch';
+import { refuseIgnoredTrust } from './mounted-app';
 import { createOptionChecker } from './option-warnings';
 import { applyOptions, DEFAULTS, type ExtendOptions } from './options';
 import { findRecord } from './request/record';
@@ -25,7 +27,7 @@ interface KoaInternals extends Koa {
  *
  * @throws A `TypeError` if `app` is not a Koa app, or if an option is unknown or invalid.
  * @example
- * const app = extend(new Koa({ proxy: true }), { trustProxy: 'loopback' });
+ * const app = extend(new Koa({ proxy: true }));
  */
 export function extend<App extends KoaLike, Ctx extends object = Koa.Context>(
   app: App,
@@ -40,15 +42,16 @@ export function extend(app: KoaLike, options: ExtendOptions = {}): KoaLike {
   expectApp('extend()', app);
   const koa = app as KoaInternals;
   const { request } = koa;
+  const wasExtended = isExtended(koa);
+  const previous = wasExtended ? request[SETTINGS] : DEFAULTS;
 
   guardAppListeners(koa);
-  if (isExtended(koa)) {
-    request[SETTINGS] = applyOptions(request[SETTINGS], options);
-    return app;
-  }
+  request[SETTINGS] = applyOptions(previous, options);
+  if (request[SETTINGS].trust && !previous.trust) refuseIgnoredTrust(koa);
+  if (wasExtended) return app;
 
-  request[SETTINGS] = applyOptions(DEFAULTS, options);
   addMembers(request, koa.context);
+  addVaryMembers(koa.response, request);
   patchBodySetter(koa.response);
   wrapHandleRequest(koa);
   return app;

@@ -31,17 +31,14 @@ export type Ranges = ({ start: number; end: number }[] & { type: string }) | -1 
 
 /** The new members that are on both `ctx` and `ctx.request`. */
 interface SharedMembers {
-  /** Whether `X-Requested-With` is `XMLHttpRequest`. */
+  /** Whether `X-Requested-With` is `XMLHttpRequest`. Reading it adds that header to `Vary`. */
   xhr: boolean;
   /**
    * Parses the `Range` header for a resource of `size` bytes. It returns `undefined` if there is no
    * such header. With `combine`, overlapping and adjacent ranges are merged.
    */
   range(size: number, options?: { combine?: boolean }): Ranges | undefined;
-  /**
-   * The id in the request's `X-Request-Id` header, if that is safe to log. Otherwise, a generated
-   * id. A client can choose its id, so do not use the id as a key. See the `requestId` option.
-   */
+  /** A generated id, or the one that your proxy sent if the `requestId.header` option is set. */
   requestId: string;
   /** When the request arrived, in milliseconds since the epoch. */
   startedAt: number;

@@ -14,7 +14,7 @@ export interface ExtendOptions<Ctx = Context> {
    * ranges or the names `loopback`, `linklocal`, `uniquelocal` and `unix`. You can also pass a
    * function. Its `hop` is 0 for the socket's address, 1 for the proxy before that, and so on.
    *
-   * Default: every address is trusted, as in Koa, so a client can forge its `ip`.
+   * Default: private addresses and Unix sockets, or as many proxies as `app.maxIpsCount` says.
    */
   trustProxy?: string | readonly string[] | ((address: string, hop: number) => boolean) | undefined;
   /**
@@ -24,7 +24,7 @@ export interface ExtendOptions<Ctx = Context> {
   protocolHeader?: string | false | undefined;
   /**
    * The header in which a trusted proxy sends the host, or `false` to read only `Host`.
-   * Default: `X-Forwarded-Host`, or `Forwarded` if that is the app's `proxyIpHeader`.
+   * Default: `false`, or `Forwarded` if that is the app's `proxyIpHeader`.
    */
   hostHeader?: string | false | undefined;
   /**
@@ -32,7 +32,7 @@ export interface ExtendOptions<Ctx = Context> {
    * Default: the order in the client's header.
    */
   preferredEncodings?: readonly string[] | undefined;
-  /** Whether each `accepts*` call adds its header to the response's `Vary`. Default: `false`. */
+  /** Whether `accepts*` and `xhr` add their header to the response's `Vary`. Default: `true`. */
   vary?: boolean | undefined;
   /**
    * Whether parsed `Accept*` and `Content-Type` headers are cached between requests. The results
@@ -48,7 +48,7 @@ export interface ExtendOptions<Ctx = Context> {
   /** Where `ctx.requestId` comes from, and whether it is sent back. */
   requestId?:
     | {
-        /** The headers to read the id from, or `false` for none. Default: `X-Request-Id`. */
+        /** The headers in which your own proxy sends the id. Default: `false`, for none. */
         header?: string | readonly string[] | false | undefined;
         /** The response header for the id. `true` means `X-Request-Id`. Default: `false`. */
         responseHeader?: string | boolean | undefined;
@@ -84,10 +84,10 @@ export const DEFAULTS: Settings = {
   protocolHeader: undefined,
   hostHeader: undefined,
   preferredEncodings: undefined,
-  vary: false,
+  vary: undefined,
   cache: true,
   endTimeout: undefined,
-  idHeaders: [ID_HEADER.toLowerCase()],
+  idHeaders: [],
   idResponseHeader: undefined,
   generateId: () => randomUUID(),
 };
@@ -145,7 +145,7 @@ function toSubnets(item: unknown): Subnet[] {
   } else if (typeof item === 'number' || (typeof item === 'string' && /^\d+$/.test(item))) {
     fix =
       'A count cannot tell a proxy from a client that reaches the app directly. Where none can, ' +
-      `pass (address, hop) => hop < ${Number(item)}; app.maxIpsCount limits only addresses. ${fix}`;
+      `leave trustProxy out and use new Koa({ proxy: true, maxIpsCount: ${Number(item)} }). ${fix}`;
   }
   throw invalid(CALLER, 'trustProxy', item, fix);
 }

@@ -113,10 +113,10 @@ describe('the example server', function () {
   });
 
   it('logs the request id and the user', async () => {
-    await list('a"b', 'image/png').set('X-Request-Id', 'id-1').expect('X-Request-Id', 'id-1');
-    const find = () => server.lines.find((line) => line.includes('id-1'));
+    const requestId = (await list('a"b', 'image/png')).headers['x-request-id'];
+    const find = () => server.lines.find((line) => line.includes(requestId));
     await until(find);
-    expect(JSON.parse(find())).to.include({ requestId: 'id-1', user: 'a"b', status: 406 });
+    expect(JSON.parse(find())).to.include({ requestId, user: 'a"b', status: 406 });
   });
 
   it('leads from / to the list', () => api.get('/').expect(302).expect('Location', '/documents'));

@@ -4,6 +4,7 @@ import { inspect } from 'node:util';
 import { expect } from 'chai';
 import Koa from 'koa';
 import { currentCtx, extend, onEnd, tryCurrentCtx } from 'koa-ambient';
+import mount from 'koa-mount';
 import request from 'supertest';
 import {
   collectWarnings,
@@ -170,6 +171,40 @@ describe('extend()', () => {
     await request(app.callback()).get('/other').expect(404);
   });
 
+  it('refuses a trustProxy that only a mounted app has', async () => {
+    const answer = (ctx) => {
+      ctx.body = 'ok';
+    };
+    const options = { trustProxy: 'loopback' };
+    for (const inner of [
+      extend(new Koa(), options).use(answer),
+      extend(new Koa().use(answer), options),
+    ]) {
+      for (const [outer, status] of [
+        [new Koa(), 500],
+        [extend(new Koa()), 500],
+        [extend(new Koa(), options), 200],
+      ]) {
+        const errors = [];
+        outer.use(mount(inner)).on('error', (error) => errors.push(error.message));
+        expect((await send(await serve(outer))).status).to.equal(status);
+        expect(errors.join().includes('extend(outerApp, { trustProxy })')).to.equal(status === 500);
+      }
+      expect((await send(await serve(inner))).text).to.equal('ok');
+    }
+  });
+
+  it('runs each middleware once if trustProxy is set during a request', async () => {
+    let calls = 0;
+    const app = createApp().use((_, next) => {
+      calls++;
+      extend(app, { trustProxy: 'loopback' });
+      return next();
+    });
+    await send(await serve(app));
+    expect(calls).to.equal(1);
+  });
+
   it('warns once, at the first request, of trustProxy without app.proxy', async () => {
     const warnings = collectWarnings();
     const server = await serve(createApp({}, { trustProxy: 'loopback' }));
@@ -234,7 +269,7 @@ describe('extend()', () => {
     [null, /options cannot be null\. Pass an object/],
     [{ trustproxy: 'loopback' }, /unknown option trustproxy \('loopback'\).*trustProxy/],
     [{ trustProxy: 1 }, /trustProxy cannot be 1\..*maxIpsCount/],
-    [{ trustProxy: 2 }, /directly.*\(address, hop\) => hop < 2/],
+    [{ trustProxy: 2 }, /directly.*maxIpsCount: 2/],
     [{ trustProxy: ' ,\n' }, /trustProxy cannot be ' ,\\n'/],
     [{ hostHeader: true }, /hostHeader cannot be true\. Pass a header name, or false/],
     [{ protocolHeader: '' }, /protocolHeader cannot be ''/],

@@ -10,6 +10,7 @@ import {
   negotiate,
 } from '../headers/accept/negotiate';
 import { type ExtendedRequest, readHeader, SETTINGS } from './settings';
+import { varyOn } from './vary';
 
 /** The offers (what the server can send), as separate arguments or as one array. */
 type OfferArguments = (string | readonly string[] | undefined)[];
@@ -57,8 +58,7 @@ class Accept {
   ): Answer {
     const request = this.#request;
     const settings = request[SETTINGS];
-    // The `ctx` of a WebSocket may have no `res`.
-    if (settings.vary && request.response.res) request.response.vary(varyName);
+    varyOn(request, varyName);
     const offers = Array.isArray(args[0]) ? args[0] : args[0] ? args : [];
     return negotiate(
       acceptHeader,

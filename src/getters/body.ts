@@ -1,13 +1,8 @@
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import type { Http2Stream } from 'node:http2';
 import { type Attachment, parseContentDisposition } from '../headers/content/content-disposition';
-import {
-  type ContentType,
-  mergeDuplicates,
-  parseContentType,
-  readBodyType,
-} from '../headers/content/content-type';
-import { type ExtendedRequest, KOA_REQUEST, readHeader, SETTINGS } from './settings';
+import { type ContentType, parseContentType, readBodyType } from '../headers/content/content-type';
+import { createView, type ExtendedRequest, KOA_REQUEST, readHeader, SETTINGS } from './settings';
 
 export const bodyMembers: ThisType<ExtendedRequest> = {
   get type(): string {
@@ -22,12 +17,12 @@ export const bodyMembers: ThisType<ExtendedRequest> = {
     return parseContentType(readHeader(this, 'content-type') ?? '');
   },
 
-  /** Calls Koa's own `is`, with the headers corrected where it would misread them. */
+  /** Calls Koa's own `is`, which sees only the media type that our parser has found. */
   is(...types: unknown[]): unknown {
     const { is } = this[KOA_REQUEST] as { is: (...types: unknown[]) => unknown };
     const headers = correctedHeaders(this);
     if (!headers) return is.apply(this, types);
-    return is.apply(Object.create(this, { req: { value: { headers } } }), types);
+    return is.apply(createView(this, { headers } as IncomingMessage), types);
   },
 
   get attachment(): Attachment | undefined {
@@ -40,12 +35,11 @@ export const bodyMembers: ThisType<ExtendedRequest> = {
 function correctedHeaders(request: ExtendedRequest): IncomingHttpHeaders | undefined {
   const { headers, stream } = request.req as IncomingMessage & { stream?: Http2Stream };
   const sent = readHeader(request, 'content-type') ?? '';
-  // If `Content-Type` was sent twice, `is` has to agree with the `type` getter.
-  const merged = mergeDuplicates(sent);
+  const { type } = readBodyType(sent, request[SETTINGS].cache);
   // Koa looks for a body in the headers, but HTTP/2 needs no header for one (RFC 9113 §8.1).
   const hasUndeclaredBody = stream?.endAfterHeaders === false && !headers['content-length'];
-  if (merged === sent && !hasUndeclaredBody) return undefined;
+  if (type === sent && !hasUndeclaredBody) return undefined;
 
   const framing = hasUndeclaredBody ? { 'transfer-encoding': 'chunked' } : {};
-  return { ...headers, ...framing, 'content-type': merged };
+  return { ...headers, ...framing, 'content-type': type };
 }

@@ -1,9 +1,10 @@
 import type { TLSSocket } from 'node:tls';
-import type { Request } from 'koa';
 import { outermostParameter, outermostValue } from '../headers/forwarding/hops';
 import { peerOf } from '../http/peer';
-import { addressHeader, countTrustedHops, trustsPeer } from './hops';
-import { type ExtendedRequest, KOA_REQUEST, readHeader, SETTINGS } from './settings';
+import { addressHeader, countTrustedHops } from './hops';
+import { createView, type ExtendedRequest, KOA_REQUEST, readHeader, SETTINGS } from './settings';
+import { trustsPeer } from './trust';
+import { warnOfIgnoredHost } from './warnings';
 
 interface OriginField {
   /** The name of Koa's getter. */
@@ -25,46 +26,59 @@ const HOST: OriginField = { getter: 'host', header: 'x-forwarded-host', paramete
 const PLAIN_VALUE = /^[a-z\d.:-]+$/;
 
 /** RFC 3986 §3.1: a scheme is case-insensitive. */
-const SECURE_PROTOCOL = /^(https|wss)[ \t]*(,|$)/i;
+const SECURE_PROTOCOL = /^(https|wss)$/i;
 
 /** `hostname`, `href` and similar getters need no override, because Koa derives them from these. */
 export const originMembers: ThisType<ExtendedRequest> = {
   get protocol(): string {
-    const trusted = trustedValue(this, PROTOCOL, this[SETTINGS].protocolHeader);
+    const name = this[SETTINGS].protocolHeader ?? defaultHeader(this, PROTOCOL.header);
+    const trusted = trustedValue(this, PROTOCOL, name);
     const forwarded = trusted && (SECURE_PROTOCOL.test(trusted) ? 'https' : 'http');
     if (canSkipKoaGetter(this, forwarded) && !socketOf(this).encrypted) return forwarded;
     return callKoaGetter(this, PROTOCOL, forwarded);
   },
 
   get host(): string {
-    const trusted = trustedValue(this, HOST, this[SETTINGS].hostHeader);
-    return canSkipKoaGetter(this, trusted) ? trusted : callKoaGetter(this, HOST, trusted);
+    const name = this[SETTINGS].hostHeader ?? defaultHeader(this, undefined);
+    const forwarded = trustedValue(this, HOST, name);
+    const sent = forwarded || (this.req.httpVersionMajor >= 2 ? '' : this.get('host'));
+    const host = canSkipKoaGetter(this, sent)
+      ? sent
+      : withoutUserinfo(callKoaGetter(this, HOST, forwarded));
+    if (name === undefined) warnIfHostDiffers(this, host);
+    return host;
   },
 };
 
-/**
- * Returns the forwarded protocol or host, or `''` if no trusted proxy sent one. Without
- * `trustProxy`, a list of values is returned whole, and Koa's getter picks from it. `option` is the
- * app's `protocolHeader` or `hostHeader`.
- */
-function trustedValue(
-  request: ExtendedRequest,
-  field: OriginField,
-  option?: string | false,
-): string {
+function defaultHeader(request: ExtendedRequest, usual: string | undefined): string | undefined {
+  return addressHeader(request) === 'forwarded' ? 'forwarded' : usual;
+}
+
+/** Returns the protocol or host in the header `name`, or `''` if no trusted proxy sent one. */
+function trustedValue(request: ExtendedRequest, field: OriginField, name?: string | false): string {
   if (!request.app.proxy) return '';
-  const name = option ?? (addressHeader(request) === 'forwarded' ? 'forwarded' : field.header);
   const sent = name && readHeader(request, name);
   if (!sent) return '';
   if (name === 'forwarded') {
     return outermostParameter(sent, countTrustedHops(request), field.parameter);
   }
-
-  const { trust } = request[SETTINGS];
-  if (!trust) return sent;
   if (sent.includes(',')) return outermostValue(sent, countTrustedHops(request));
   // Fast path: a single value comes from the peer, so there is no need to count the hops.
-  return trustsPeer(request, trust) ? sent : '';
+  return trustsPeer(request) ? sent : '';
+}
+
+function warnIfHostDiffers(request: ExtendedRequest, host: string): void {
+  const sent = readHeader(request, HOST.header);
+  // Fast path: most proxies repeat `Host` as the first item, so their trust needs no check.
+  if (!sent || (sent.startsWith(host) && (sent[host.length] ?? ',') === ',')) return;
+  const ignored = trustedValue(request, HOST, HOST.header);
+  if (ignored && ignored.toLowerCase() !== host.toLowerCase()) warnOfIgnoredHost(request.app);
+}
+
+/** Older versions of Koa take `a:b@c` for the host `a`, while a URL takes it for `c`. */
+function withoutUserinfo(host: string): string {
+  if (!host?.includes('@')) return host;
+  return URL.canParse(`http://${host}`) ? new URL(`http://${host}`).host : '';
 }
 
 /**
@@ -105,13 +119,7 @@ function socketOf({ req }: ExtendedRequest): { encrypted?: boolean } {
 function createRequestView(request: ExtendedRequest, name: string, value: string): object {
   const get = (field: string): string =>
     field.toLowerCase() === name ? value : request.get(field);
-  const socket = socketOf(request);
-  // `Object.create(request)` would be simpler, but V8 takes microseconds to turn an object into a
-  // prototype, and each request is a new object.
-  const view = Object.create(request[KOA_REQUEST], { socket: { value: socket } }) as Request;
-  view.app = request.app;
-  view.ctx = request.ctx;
-  view.req = request.req;
+  const view = createView(request);
   view.get = get;
-  return view;
+  return Object.defineProperty(view, 'socket', { value: socketOf(request) });
 }

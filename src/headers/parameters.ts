@@ -10,7 +10,7 @@ export interface Parameter {
  * A quoted string (RFC 9110 §5.6.4). It matches only if a semicolon, a comma or the end of the
  * header follows the closing quote.
  */
-const QUOTED = /"((?:[^"\\]|\\.)*)"(?=[ \t]*(?:[;,]|$))/y;
+const QUOTED = /"([^"\\]*(?:\\.[^"\\]*)*)"(?=[ \t]*(?:[;,]|$))/y;
 const QUOTED_PAIR = /\\(.)/g;
 
 /** Creates a record that inherits no names such as `constructor`. */
@@ -36,12 +36,12 @@ export function listParameters(header: string, quotedPair: RegExp): Parameter[] 
 
   let equals = header.indexOf('=');
   while (equals !== -1) {
-    const name = trimSpace(header.slice(header.lastIndexOf(';', equals) + 1, equals)).toLowerCase();
+    const name = nameBefore(header, equals);
     const start = skipSpace(header, equals + 1);
     const quoted = quotedAt(header, start);
     const end = semicolonFrom(header, quoted === undefined ? start : QUOTED.lastIndex);
     equals = header.indexOf('=', end);
-    if (!isToken(name)) continue;
+    if (!name) continue;
 
     if (quoted !== undefined) {
       good.push({ name, value: quoted.includes('\\') ? quoted.replace(quotedPair, '$1') : quoted });
@@ -52,6 +52,15 @@ export function listParameters(header: string, quotedPair: RegExp): Parameter[] 
     else broken.push({ name, value: withinQuotes(value) });
   }
   return broken.length > 0 ? good.concat(broken) : good;
+}
+
+/** Returns the name that ends at `equals` in lower case, or `undefined` if it is no token. */
+function nameBefore(header: string, equals: number): string | undefined {
+  const name = trimSpace(header.slice(header.lastIndexOf(';', equals) + 1, equals));
+  // Fast path: these names need no check, and V8 is quicker with a constant than with a new string.
+  if (name === 'filename') return 'filename';
+  if (name === 'filename*') return 'filename*';
+  return isToken(name) ? name.toLowerCase() : undefined;
 }
 
 function quotedAt(header: string, start: number): string | undefined {

@@ -21,7 +21,7 @@ interface ServerSocket {
 interface CachedWalk {
   readonly header: string;
   readonly format: Format;
-  readonly trust: Trust | undefined;
+  readonly trust: Trust;
   readonly limit: number;
   readonly hops: readonly string[];
 }
@@ -32,6 +32,8 @@ interface CachedWalk {
  */
 export class Peer {
   readonly unix: boolean;
+  /** True if the request has no network peer, because an adapter or a test has made it. */
+  readonly inProcess: boolean;
   readonly encrypted: boolean;
   private readonly remoteAddress: string | undefined;
   private canonical: string | undefined;
@@ -40,9 +42,12 @@ export class Peer {
   private trustedBy: Trust | undefined;
   private lastWalk: CachedWalk | undefined;
 
-  constructor(socket: ServerSocket | null) {
+  constructor(socket: ServerSocket | null | undefined, isHttp2 = false) {
     this.remoteAddress = socket?.remoteAddress;
     this.unix = this.remoteAddress === undefined && isUnixSocket(socket ?? {});
+    // A network request can lose its address too. A socket that was reset still has its server, a
+    // destroyed request has `null` as its socket, and a closed HTTP/2 stream has neither sign.
+    this.inProcess = !this.remoteAddress && socket !== null && !socket?.server && !isHttp2;
     this.encrypted = Boolean(socket?.encrypted);
   }
 
@@ -64,7 +69,7 @@ export class Peer {
    * Returns the hops in a forwarding header, nearest first. The caller must have checked that this
    * peer is trusted.
    */
-  walk(header: string, format: Format, trust: Trust | undefined, limit: number): readonly string[] {
+  walk(header: string, format: Format, trust: Trust, limit: number): readonly string[] {
     const last = this.lastWalk;
     if (
       last?.header === header &&
@@ -75,7 +80,7 @@ export class Peer {
       return last.hops;
     }
     const hops = walk(header, format, trust, limit);
-    if (!trust || trust.fixed) this.lastWalk = { header, format, trust, limit, hops };
+    if (trust.fixed) this.lastWalk = { header, format, trust, limit, hops };
     return hops;
   }
 }
@@ -86,7 +91,7 @@ export class Peer {
  * it too.
  */
 export function peerOf(req: IncomingMessage & { [PEER]?: Peer }): Peer {
-  req[PEER] ??= new Peer(req.socket);
+  req[PEER] ??= new Peer(req.socket, req.httpVersionMajor === 2);
   return req[PEER];
 }
 

@@ -5,6 +5,7 @@ import { expectApp, expectFunction, expectObject, expectOptions, invalid } from 
 import { extend, isExtended } from '../extend';
 import { addMembers } from '../getters/members';
 import { SETTINGS } from '../getters/settings';
+import { isToken } from '../headers/syntax';
 import { guardAppListeners } from '../http/listeners/app';
 import { peerOf, setPeer } from '../http/peer';
 import { DEFAULTS } from '../options';
@@ -33,8 +34,12 @@ export interface CtxInit<App extends KoaLike = AnyKoa> {
    * The value of `ctx.requestId`. Default: taken from the headers or generated, as in a request.
    */
   requestId?: string | undefined;
-  /** Request headers. Their names are case-insensitive, and they override the headers of `req`. */
-  headers?: IncomingHttpHeaders | undefined;
+  /** Request headers, as an object, a `Headers` or a `Map`. They override those of `req`. */
+  headers?: IncomingHttpHeaders | Iterable<readonly [string, string | string[]]> | undefined;
+  /** The path and query string, such as `'/orders?page=2'`. Default: that of `req`, or `'/'`. */
+  url?: string | undefined;
+  /** The request method. Default: that of `req`, or `'GET'`. */
+  method?: string | undefined;
   /** The IP address that the request seems to come from, such as that of a trusted proxy. */
   peer?: string | undefined;
   /**
@@ -49,7 +54,17 @@ export interface CtxInit<App extends KoaLike = AnyKoa> {
 }
 
 const CALLER = 'runInCtx()';
-const NEW_CTX_OPTIONS = ['app', 'state', 'requestId', 'headers', 'peer', 'req', 'signal'] as const;
+const NEW_CTX_OPTIONS = [
+  'app',
+  'state',
+  'requestId',
+  'headers',
+  'url',
+  'method',
+  'peer',
+  'req',
+  'signal',
+] as const;
 
 /**
  * Runs `fn` with an existing `ctx` as the current one, and resolves or rejects as `fn` does.
@@ -110,33 +125,43 @@ function defaultApp(): Koa {
   return shared('defaultApp', () => extend(new Koa()));
 }
 
-function createRequest({ req, headers, peer }: CtxInit<KoaLike>): IncomingMessage {
-  if (!req) return Object.assign(blankRequest(peer), { headers: lowerCaseNames(headers) });
+function createRequest({ req, headers, url, method, peer }: CtxInit<KoaLike>): IncomingMessage {
+  const members = {
+    headers: { ...req?.headers, ...lowerCaseNames(headers) },
+    url: url ?? req?.url ?? '/',
+    method: method?.toUpperCase() ?? req?.method ?? 'GET',
+  };
+  if (!req) return Object.assign(blankRequest(peer), members);
   // Store the socket's address now. It can no longer be read once the socket has closed.
   peerOf(req);
-  if (!headers && !peer) return req;
+  if (!headers && !url && !method && !peer) return req;
 
   // Many jobs may share one `req`, so do not change it.
-  const merged = { ...req.headers, ...lowerCaseNames(headers) };
-  const derived = Object.create(req, { headers: { value: merged, writable: true } }) as typeof req;
+  const derived = Object.create(req, Object.getOwnPropertyDescriptors(members)) as typeof req;
   if (peer) setPeer(derived, peer);
   return derived;
 }
 
-function lowerCaseNames(headers: IncomingHttpHeaders = {}): IncomingHttpHeaders {
-  const entries = Object.entries(headers);
+function lowerCaseNames(headers: CtxInit['headers'] = {}): IncomingHttpHeaders {
+  const entries = Symbol.iterator in headers ? [...headers] : Object.entries(headers);
   return Object.fromEntries(entries.map(([name, value]) => [name.toLowerCase(), value]));
 }
 
 function checkInit(init: CtxInit<KoaLike>): void {
   expectOptions(CALLER, 'init', init, ['ctx', ...NEW_CTX_OPTIONS]);
-  const { ctx, app, requestId, peer } = init;
+  const { ctx, app, requestId, url, method, peer } = init;
   if (app !== undefined) expectApp(CALLER, app);
   for (const name of ['ctx', 'state', 'headers', 'req', 'signal'] as const) {
     if (init[name] !== undefined) expectObject(CALLER, name, init[name]);
   }
   if (requestId !== undefined && typeof requestId !== 'string') {
     throw invalid(CALLER, 'requestId', requestId, 'Pass a string.');
+  }
+  if (url !== undefined && (typeof url !== 'string' || !/^(\/|https?:\/\/)/i.test(url))) {
+    throw invalid(CALLER, 'url', url, "Pass a string such as '/orders?page=2'.");
+  }
+  if (method !== undefined && (typeof method !== 'string' || !isToken(method))) {
+    throw invalid(CALLER, 'method', method, "Pass a method such as 'POST'.");
   }
   if (peer !== undefined && (typeof peer !== 'string' || !isIP(peer))) {
     throw invalid(CALLER, 'peer', peer, "Pass an IP address, such as '10.0.0.1'.");

@@ -1,20 +1,47 @@
 import { expect } from 'chai';
 import Koa from 'koa';
 import { extend, onEnd } from 'koa-ambient';
-import { contextOf, createApp, during, gate, send, serveWith } from '../support/http.mjs';
+import {
+  collectWarnings,
+  contextOf,
+  createApp,
+  during,
+  gate,
+  send,
+  serveWith,
+} from '../support/http.mjs';
 import { protocols } from '../support/outcome.mjs';
 
-const trusted = { trustProxy: '10.0.0.0/8' };
+const hostHeader = 'X-Forwarded-Host';
+const trusted = { trustProxy: '10.0.0.0/8', hostHeader };
 const oneHop = { 'x-forwarded-for': '203.0.113.7' };
 const twoHops = { 'x-forwarded-for': '198.51.100.9, 203.0.113.7, 10.0.0.2' };
 const claim = (proto, host) => ({ 'x-forwarded-proto': proto, 'x-forwarded-host': host });
 const renamed = { options: { ...trusted, protocolHeader: 'P', hostHeader: 'H' } };
-const rfc7239 = { settings: { proxy: true, proxyIpHeader: 'Forwarded' } };
+const rfc7239 = {
+  settings: { proxy: true, proxyIpHeader: 'Forwarded' },
+  options: { trustProxy: '10.0.0.0/8' },
+};
 
 describe('ctx.protocol and ctx.host', () => {
   const cases = {
     'the switch off': ['http://app', claim('https', 'a'), { settings: {}, options: {} }],
-    'no trustProxy': ['https://a', claim('https, http', 'a, b'), { options: {} }],
+    'no options': ['http://app', claim('https, http', 'a, b'), { options: {} }],
+    'no options and two proxies': [
+      'https://app',
+      { ...twoHops, ...claim('http, https, http', 'a') },
+      { options: {} },
+    ],
+    'no trustProxy and a direct client': [
+      'http://app',
+      claim('https', 'a'),
+      { options: { hostHeader }, peer: '203.0.113.7' },
+    ],
+    'empty items': ['https://a', claim(', https,', ',a, ,'), { options: { hostHeader } }],
+    'WSS in Forwarded': ['https://app', { forwarded: 'for=203.0.113.7;proto=WSS' }, rfc7239],
+    'a host in the proto of Forwarded': ['http://app', { forwarded: 'proto="https:a"' }, rfc7239],
+    'userinfo in Host': ['http://shop.example', { host: 'other.example:x@shop.example' }],
+    'userinfo in a forwarded host': ['http://b', claim('http', 'a:x@b')],
     'a direct client': ['http://app', claim('https', 'a'), { peer: '203.0.113.7' }],
     'a proxy that names no client': ['https://b', claim('http, https', 'a, b')],
     'a client that prepends': ['http://b', { ...oneHop, ...claim('https, http', 'a, b') }],
@@ -37,12 +64,12 @@ describe('ctx.protocol and ctx.host', () => {
     'a trusted hop on a Unix socket': [
       'https://b',
       { 'x-forwarded-for': '203.0.113.7, unix:', ...claim('https, http', 'a, b, c') },
-      { options: { trustProxy: ['10.0.0.0/8', 'unix'] } },
+      { options: { trustProxy: ['10.0.0.0/8', 'unix'], hostHeader } },
     ],
     'maxIpsCount alone': [
-      'http://a',
-      { ...twoHops, ...claim('ftp, https', 'a, b') },
-      { settings: { proxy: true, maxIpsCount: 1 }, options: {} },
+      'https://b',
+      { ...twoHops, ...claim('ftp, https, http', 'a, b, c') },
+      { settings: { proxy: true, maxIpsCount: 2 }, options: { hostHeader }, peer: '192.0.2.1' },
     ],
     'hostHeader: false': [
       'https://app',
@@ -52,7 +79,7 @@ describe('ctx.protocol and ctx.host', () => {
     'protocolHeader: false': [
       'http://a',
       claim('https', 'a'),
-      { options: { protocolHeader: false } },
+      { options: { protocolHeader: false, hostHeader } },
     ],
     'other names': [
       'https://b',
@@ -94,7 +121,10 @@ describe('ctx.protocol and ctx.host', () => {
     ],
     'Forwarded without trustProxy': [
       'https://a',
-      { forwarded: 'for=_x;proto=https;host=a, for=10.0.0.2;proto=http;host=b' },
+      {
+        forwarded:
+          'for=192.0.2.66;host=c, for=203.0.113.7;proto=https;host=a, for=10.0.0.2;proto=http;host=b',
+      },
       { ...rfc7239, options: {} },
     ],
   };
@@ -114,6 +144,23 @@ describe('ctx.protocol and ctx.host', () => {
     });
   }
 
+  it('warn once of an ignored host that a trusted proxy sent, without quoting it', () => {
+    const warnings = collectWarnings();
+    const hostOf = (app, sent, peer) =>
+      contextOf(app, { host: 'app', 'x-forwarded-host': sent }, peer).host;
+    const app = createApp({ proxy: true }, { trustProxy: '10.0.0.1' });
+    hostOf(app, 'APP');
+    hostOf(app, 'forged.example, app');
+    hostOf(app, 'forged.example', '203.0.113.7');
+    hostOf(createApp({ proxy: true }, { hostHeader: false }), 'forged.example');
+    hostOf(createApp(), 'forged.example');
+    expect(warnings).to.eql([]);
+    expect([hostOf(app, 'forged.example'), hostOf(app, 'other.example')]).to.eql(['app', 'app']);
+    expect(warnings).to.have.length(1);
+    expect(warnings[0]).to.match(/A client may have sent.*Only if your own proxy.*hostHeader/);
+    expect(warnings[0]).to.not.include('forged.example');
+  });
+
   it('follow rewritten headers, live settings and options within a request', () => {
     const app = createApp({ proxy: true }, trusted);
     const ctx = contextOf(app, {
@@ -129,10 +176,10 @@ describe('ctx.protocol and ctx.host', () => {
       [() => Object.assign(app, { maxIpsCount: 1 }), 'http://c'],
       [() => Object.assign(app, { maxIpsCount: 0 }), 'https://b'],
       [() => setHeader('x-forwarded-for', '203.0.113.7, 10.0.0.3, 10.0.0.2'), 'http://a'],
-      [() => setHeader('x-forwarded-host', 'd'), 'ftp://d'],
+      [() => setHeader('x-forwarded-host', 'd'), 'http://d'],
       [() => extend(app, { trustProxy: '10.0.0.1' }), 'http://d'],
-      [() => Object.assign(app, { proxyIpHeader: 'Forwarded' }), 'http://app'],
-      [() => Object.assign(app, { proxyIpHeader: 'X-Forwarded-For' }), 'http://d'],
+      [() => extend(app, { hostHeader: 'Forwarded' }), 'http://app'],
+      [() => extend(app, { hostHeader }), 'http://d'],
       [() => Object.assign(app, { proxy: false }), 'http://app'],
       [() => extend(Object.assign(app, { proxy: true }), { trustProxy: '10.9.9.9' }), 'http://app'],
     ]) {
@@ -143,7 +190,7 @@ describe('ctx.protocol and ctx.host', () => {
 
   it('follow a trustProxy function whose answer changes', () => {
     let hops;
-    const app = createApp({ proxy: true }, { trustProxy: (_, hop) => hop < hops });
+    const app = createApp({ proxy: true }, { trustProxy: (_, hop) => hop < hops, hostHeader });
     const ctx = contextOf(app, { host: 'app', ...twoHops, ...claim('https', 'a, b, c') });
     const read = (count) => {
       hops = count;
@@ -169,7 +216,7 @@ describe('ctx.protocol and ctx.host', () => {
       Object.assign(ctx.req, { httpVersionMajor: 2, socket: { ...ctx.socket, encrypted: true } });
       return [ctx.protocol, ctx.host, ctx.hostname, ctx.href];
     };
-    for (const host of ['user@shop.example', '[::1]:81', '']) {
+    for (const host of ['Shop.Example', '[::1]:81', '']) {
       const sent = claim('http', host && `other, ${host}`);
       expect(read(createApp({ proxy: true }, trusted), sent)).to.eql(
         read(new Koa({ proxy: true }), claim('http', host)),

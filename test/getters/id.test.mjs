@@ -3,19 +3,24 @@ import request from 'supertest';
 import { createApp, during, send, serve, serveWith } from '../support/http.mjs';
 
 const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/;
+const header = 'X-Request-Id';
 const idOf = (headers, requestId) =>
   during((ctx) => ctx.requestId, { headers, options: { requestId } });
 
 describe('ctx.requestId', () => {
+  it('ignores the id that a client sends', async () => {
+    expect(await idOf({ 'x-request-id': 'chosen' })).to.match(UUID);
+  });
+
   it('takes a safe id from the header', async () => {
     for (const id of ['Root=1-5f;a|b:c+d/e@f_g.h', 'x'.repeat(200)]) {
-      expect(await idOf({ 'x-request-id': id })).to.equal(id);
+      expect(await idOf({ 'x-request-id': id }, { header })).to.equal(id);
     }
   });
 
   it('makes a UUID in place of any other', async () => {
     for (const id of ['', 'a b', 'a,b', '"a"', '<a>', 'é', 'x'.repeat(201)]) {
-      expect(await idOf({ 'x-request-id': id })).to.match(UUID);
+      expect(await idOf({ 'x-request-id': id }, { header })).to.match(UUID);
     }
   });
 
@@ -68,7 +73,7 @@ describe('ctx.requestId', () => {
 
   describe('responseHeader', () => {
     const get = (middleware, responseHeader = 'X-Id') =>
-      request(createApp({}, { requestId: { responseHeader } }).use(middleware).callback())
+      request(createApp({}, { requestId: { header, responseHeader } }).use(middleware).callback())
         .get('/')
         .set('X-Request-Id', 'abc');
 
@@ -112,7 +117,7 @@ describe('ctx.requestId', () => {
           [[['x-id', 'own']], 'own'],
         ]) {
           const args = write([...pairs, ...own]).map(Object.freeze);
-          const app = createApp({}, { requestId: { responseHeader: 'X-Id' } });
+          const app = createApp({}, { requestId: { header, responseHeader: 'X-Id' } });
           app.use((ctx) => {
             ctx.res.writeHead(201, ...args).end();
           });

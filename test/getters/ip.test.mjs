@@ -3,6 +3,7 @@ import http from 'node:http';
 import net from 'node:net';
 import { join } from 'node:path';
 import { expect } from 'chai';
+import { extend, runInCtx } from 'koa-ambient';
 import {
   collectWarnings,
   connect,
@@ -13,6 +14,7 @@ import {
   listen,
   send,
   serve,
+  serveHttp2,
   serveWith,
 } from '../support/http.mjs';
 import { tempFolder } from '../support/system.mjs';
@@ -41,34 +43,103 @@ function walks(cases, shared) {
 describe('ctx.ip and ctx.ips', () => {
   describe('without trustProxy', () => {
     walks([
-      [CLIENT, [], { proxy: false }],
-      [`${OTHER}, ${CLIENT}`, [OTHER, CLIENT]],
-      [`${OTHER}, ${CLIENT}`, [CLIENT], { maxIpsCount: 1 }],
-      [`,${OTHER},\t, ,${CLIENT},`, [OTHER, CLIENT]],
-      [`"${CLIENT}:80"`, [CLIENT]],
-      ['[2001:DB8:0::7]:443, [::1]', ['2001:db8::7', '::1']],
-      ['2001:0db8:0:0:1:0:0:1, 2001:db8::7:4433', ['2001:db8::1:0:0:1', '2001:db8::7:4433']],
-      ['1:2:3:4:5:6:7::', ['1:2:3:4:5:6:7:0']],
-      ['fe80::1%eth0.5, [fe80::2%25en0]:80', ['fe80::1', 'fe80::2']],
-      [`::FFFF:${CLIENT}, ::ffff:cb00:7107, ::ffff:${CLIENT}:80`, [CLIENT, CLIENT, CLIENT]],
-      ['::10.0.0.1', ['::a00:1']],
-      [`${CLIENT}, unix:`, [CLIENT]],
-      [`${CLIENT}, unix:`, [], { maxIpsCount: 1 }],
-      ...['unknown', '010.0.0.1', '0x7f.0.0.1', '127.1', '2130706433', '1.2.3.256', '1.2.3.4.5']
-        .concat(
-          '1.2..4',
-          '1.2.3.4:x',
-          '1.2.3.4%eth0',
-          '::ffff:01.2.3.4',
-          '1:2:3:4:5:6:7:8:9',
-          '[::1',
-          '"',
-        )
-        .map((text) => [`${OTHER}, ${text}`, []]),
+      [`192.0.2.66, ${CLIENT}, 10.0.0.2`, [CLIENT, '10.0.0.2']],
+      ...['127.0.0.1', '::1', '169.254.1.1', 'fe80::1', '172.16.0.1', '192.168.0.1', 'fd00::1']
+        .concat('100.64.0.1', '100.127.255.255')
+        .map((peer) => [`${OTHER}, ${CLIENT}`, [CLIENT], { peer }]),
+      ...[OTHER, '100.128.0.1', '172.32.0.1', '2001:db8::1'].map((peer) => [CLIENT, [], { peer }]),
+      [`${OTHER}, ${CLIENT}, unix:`, [CLIENT]],
+      [`1.1.1.1, ${OTHER}, ${CLIENT}`, [OTHER, CLIENT], { maxIpsCount: 2, peer: '192.0.2.1' }],
     ]);
 
+    it('trusts a request that was made in the process', async () => {
+      const app = createApp({ proxy: true });
+      const headers = { 'x-forwarded-for': `${OTHER}, ${CLIENT}` };
+      const ipOf = (req) => app.createContext({ headers, url: '/', ...req }, {}).ip;
+      expect([ipOf({}), ipOf({ socket: {} })]).to.eql([CLIENT, CLIENT]);
+      expect(await runInCtx({ app, headers }, (ctx) => ctx.ip)).to.equal(CLIENT);
+      extend(app, { trustProxy: 'loopback' });
+      expect(ipOf({ socket: {} })).to.equal('');
+    });
+
+    it('does not trust a network request that has lost its address', async () => {
+      expect(await walk(CLIENT, { peer: null })).to.eql({ ip: '', ips: [] });
+
+      const app = createApp({ proxy: true });
+      const ipOf = (req, res) => app.createContext(req, res).ip;
+      const headers = { 'x-forwarded-for': CLIENT };
+      const server = await listen(http.createServer());
+      connect(
+        server,
+        `POST / HTTP/1.1\r\nHost: a\r\nX-Forwarded-For: ${CLIENT}\r\nContent-Length: 2\r\n\r\nx`,
+      );
+      const [req, res] = await once(server, 'request');
+      for await (const chunk of req) if (chunk) break;
+      expect(ipOf(req, res)).to.equal('');
+
+      const closed = gate();
+      const session = await serveHttp2({
+        callback: () => (req, res) => {
+          res.end();
+          req.stream.on('close', () => closed.open(ipOf(req, res)));
+        },
+      });
+      session.request(headers).resume();
+      expect(await closed).to.equal('');
+    });
+
+    it('warns once if it discards an entry, without quoting it', () => {
+      const warnings = collectWarnings();
+      const read = (app, header, peer) => contextOf(app, { 'x-forwarded-for': header }, peer).ip;
+      for (const [header, peer] of [[OTHER, CLIENT], [`${OTHER}, ${CLIENT}`]]) {
+        const app = createApp({ proxy: true });
+        read(app, undefined, CLIENT);
+        read(app, `${CLIENT}, 10.0.0.2`);
+        read(createApp({ proxy: true, maxIpsCount: 1 }), header, peer);
+        read(createApp({ proxy: true }, { trustProxy: '10.0.0.1' }), header, peer);
+        expect(warnings).to.eql([]);
+        expect([read(app, header, peer), read(app, header, peer)]).to.eql([CLIENT, CLIENT]);
+        expect(warnings).to.have.length(1);
+        expect(warnings[0]).to.match(/A client may have sent.*Only if your own.*docs\/proxies.md/);
+        expect(warnings.pop()).to.not.include(OTHER);
+      }
+    });
+  });
+
+  describe('with every hop trusted', () => {
+    walks(
+      [
+        ['2001:db8:cafe:0:0:0:0:17:4711, 2001:db8::7:64828', ['2001:db8:cafe::17', '2001:db8::7']],
+        [CLIENT, [], { proxy: false }],
+        [`${OTHER}, ${CLIENT}`, [OTHER, CLIENT]],
+        [`${OTHER}, ${CLIENT}`, [CLIENT], { maxIpsCount: 1 }],
+        [`,${OTHER},\t, ,${CLIENT},`, [OTHER, CLIENT]],
+        [`"${CLIENT}:80"`, [CLIENT]],
+        ['[2001:DB8:0::7]:443, [::1]', ['2001:db8::7', '::1']],
+        ['2001:0db8:0:0:1:0:0:1, 2001:db8::7:4433', ['2001:db8::1:0:0:1', '2001:db8::7:4433']],
+        ['1:2:3:4:5:6:7::', ['1:2:3:4:5:6:7:0']],
+        ['fe80::1%eth0.5, [fe80::2%25en0]:80', ['fe80::1', 'fe80::2']],
+        [`::FFFF:${CLIENT}, ::ffff:cb00:7107, ::ffff:${CLIENT}:80`, [CLIENT, CLIENT, CLIENT]],
+        ['::10.0.0.1', ['::a00:1']],
+        [`${CLIENT}, unix:`, [CLIENT]],
+        [`${CLIENT}, unix:`, [], { maxIpsCount: 1 }],
+        ...['unknown', '010.0.0.1', '0x7f.0.0.1', '127.1', '2130706433', '1.2.3.256', '1.2.3.4.5']
+          .concat(
+            '1.2..4',
+            '1.2.3.4:x',
+            '1.2.3.4%eth0',
+            '::ffff:01.2.3.4',
+            '1:2:3:4:5:6:7:8:9:10',
+            '[::1',
+            '"',
+          )
+          .map((text) => [`${OTHER}, ${text}`, []]),
+      ],
+      { trustProxy: () => true },
+    );
+
     it('takes at most 64 entries', async () => {
-      expect((await walk(`${CLIENT},`.repeat(100))).ips).to.have.length(64);
+      expect((await walk(`10.0.0.2,`.repeat(100))).ips).to.have.length(64);
       expect((await walk(`${CLIENT},`.repeat(100), { maxIpsCount: 80 })).ips).to.have.length(80);
     });
   });
@@ -178,13 +249,14 @@ describe('ctx.ip and ctx.ips', () => {
       expect(warnings[0]).to.match(/only if it writes CF-Connecting-IP.*read X-Forwarded-For/);
     });
 
-    it('trusts a Unix socket only when told to', async () => {
+    it('trusts a Unix socket unless it leaves that out', async () => {
       const folder = tempFolder();
       for (const [trustProxy, expected] of [
         ['unix', CLIENT],
         ['loopback', ''],
+        [undefined, CLIENT],
       ]) {
-        const socketPath = join(folder, trustProxy);
+        const socketPath = join(folder, String(trustProxy));
         const app = createApp({ proxy: true }, { trustProxy }).use((ctx) => {
           ctx.body = ctx.ip;
         });
@@ -196,7 +268,7 @@ describe('ctx.ip and ctx.ips', () => {
 
     it('trusts a Unix socket from a file descriptor, also after server.close()', async () => {
       const socketPath = join(tempFolder(), 'socket');
-      const app = createApp({ proxy: true }, { trustProxy: 'unix' }).use((ctx) => {
+      const app = createApp({ proxy: true }, { trustProxy: 'unix', hostHeader: 'X-Forwarded-Host' }).use((ctx) => {
         server.close();
         ctx.cookies.set('a', 'b', { secure: true });
         ctx.body = `<${ctx.ip} ${ctx.protocol} ${ctx.host}>`;
@@ -242,6 +314,7 @@ describe('ctx.ip and ctx.ips', () => {
         [`for=${CLIENT};a="b, for=${OTHER}"`, [CLIENT]],
         [`a="\\", for=${OTHER};\\\\";for=${CLIENT}`, [CLIENT]],
         [`for=${CLIENT}, for=_hidden, for=10.0.0.2`, ['10.0.0.2']],
+        ['for="2001:db8:cafe:0:0:0:0:17:4711"', ['2001:db8:cafe::17']],
         [`for=${CLIENT}, proto=https`, []],
         [`for=${CLIENT}, for="[unix:]"`, [CLIENT], { trustProxy: '10.0.0.1, unix' }],
       ],

@@ -12,6 +12,11 @@ describe('ctx.xhr', () => {
 });
 
 describe('ctx.range()', () => {
+  it('gives the unit in lower case', async () => {
+    const headers = { range: 'Bytes=0-9' };
+    expect(await during((ctx) => ctx.range(10).type, { headers })).to.equal('bytes');
+  });
+
   for (const [range, options, expected] of [
     [undefined, undefined, undefined],
     [

@@ -1,6 +1,5 @@
 import { expect } from 'chai';
 import Koa from 'koa';
-import request from 'supertest';
 import { contextOf, createApp, during, replace } from '../support/http.mjs';
 
 /** Asks four times, so that the first, the stored, the remembered and the uncached answer are all seen. */
@@ -108,10 +107,43 @@ answers('acceptsLanguages', 'accept-language', [
   ['zh,zh-CN;q=0', ['zh-Hans', 'zh-Hant'], 'zh-Hant'],
   ['zh,zh-Hans;q=0.5', ['zh-Hans', 'zh-Hant'], 'zh-Hant'],
   ['*,en-US;q=0.5', ['en', 'de'], 'de'],
+  // Naming a region never puts it below a region that was not named.
+  ['zh,zh-CN;q=0.9', ['zh-TW', 'zh-CN'], 'zh-CN'],
+  ['zh,zh-CN;q=0.9', ['zh-CN', 'zh-TW'], 'zh-CN'],
+  ['de,de-DE;q=0.9', ['de-AT', 'de-DE'], 'de-DE'],
+  ['de,de-DE;q=0.9', ['de-DE', 'de'], 'de'],
+  ['de,de-AT;q=0.8,de-DE;q=0.9', ['de-CH', 'de-AT', 'de-DE'], 'de-DE'],
+  ['de,en;q=0.9,de-DE;q=0.8', ['en', 'de-DE'], 'de-DE'],
+  ['de,de-DE;q=0', ['de-DE', 'de-AT'], 'de-AT'],
+  ['zh-Hant-MO,zh-TW;q=0.9', ['zh-HK', 'zh-TW'], 'zh-TW'],
+  // A script that the client states matches any offer in that script.
+  ['zh-Hant-MO', ['en', 'zh-CN', 'zh-TW'], 'zh-TW'],
+  ['zh-Hant-MO', ['zh', 'zh-TW'], 'zh-TW'],
+  ['zh-Hant-MO', ['zh-TW', 'zh-Hant'], 'zh-Hant'],
+  ['zh-Hans-SG', ['zh-CN', 'zh'], 'zh'],
+  ['zh-Hant-MO,en;q=0.9,zh;q=0.8', ['en', 'zh-CN', 'zh-TW'], 'zh-TW'],
+  ['zh,zh-Hant-MO;q=0.9', ['zh-CN', 'zh-TW'], 'zh-TW'],
+  ['zh-Hant-MO,zh-TW;q=0', ['zh-TW'], false],
+  ['zh-Hant-MO,zh-Hant;q=0', ['zh-TW'], false],
+  ['zh-Hant-MO;q=0,*', ['zh-MO', 'zh-TW'], 'zh-TW'],
+  // Other spellings, variants and extensions.
+  ['sr_RS_#Latn', ['sr-Cyrl', 'sr-Latn'], 'sr-Latn'],
+  ['sr__#Latn', ['sr-Cyrl', 'sr-Latn'], 'sr-Latn'],
+  ['ja_JP_JP_#u-ca-japanese', ['ja-JP'], 'ja-JP'],
+  ['en_US.UTF-8', ['en-GB', 'en-US'], 'en-US'],
+  ['es-u-ms-metric', ['en', 'es-ES'], 'es-ES'],
+  ['de-1996', ['de-DE'], 'de-DE'],
+  ['ca-ES-valencia', ['ca-ES', 'ca-ES-valencia'], 'ca-ES-valencia'],
+  ['en', ['en-x-pirate', 'en'], 'en'],
+  ['x-pirate', ['x-other', 'x-pirate'], 'x-pirate'],
   // Sibling regions do not match.
   ['de-AT', ['en-US', 'de-DE'], false],
   ['zh-HK', ['zh-TW', 'zh-Hant-TW'], false],
   // Two codes for one language.
+  ['fil-PH,fil;q=0.9,en;q=0.8', ['en', 'tl'], 'tl'],
+  ['tl', ['en', 'fil-PH'], 'fil-PH'],
+  ['cmn-Hant', ['zh-CN', 'zh-TW'], 'zh-TW'],
+  ['sh', ['sr-Cyrl', 'sr-Latn'], 'sr-Latn'],
   ['iw-IL', ['en', 'he'], 'he'],
   ['he, en', ['en', 'iw'], 'iw'],
   ['iw', ['he', 'iw'], 'iw'],
@@ -121,6 +153,19 @@ answers('acceptsLanguages', 'accept-language', [
   ['no', ['nn', 'nb-NO'], 'nb-NO'],
   ['nb, no;q=0', ['no'], false],
 ]);
+
+describe('a two-letter language code', () => {
+  it('matches the code that Intl replaces it with, both ways', () => {
+    const app = createApp();
+    const choose = (header, offer) =>
+      contextOf(app, { 'accept-language': header }).acceptsLanguages(offer);
+    const letters = [...'abcdefghijklmnopqrstuvwxyz'];
+    for (const code of letters.flatMap((first) => letters.map((second) => first + second))) {
+      const [canonical] = Intl.getCanonicalLocales(code);
+      expect([choose(code, canonical), choose(canonical, code)]).to.eql([canonical, code]);
+    }
+  });
+});
 
 describe('one long language tag beside many short ones', () => {
   it('is read at a size that quadratic work would never finish', () => {
@@ -145,7 +190,11 @@ describe('a list with many parameters', () => {
       return [ctx[method](offer), ctx[method]().includes(offer)];
     }
 
-    it(`is read by ctx.${method}() up to its 65th parameter that is not a weight`, () => {
+    it(`accepts nothing in ctx.${method}() from its 65th parameter that is not a weight`, () => {
+      const ctx = contextOf(createApp(), {
+        [name]: `*,${`${filler};a=b,`.repeat(65)}${offer};q=0`,
+      });
+      expect([ctx[method](offer), ctx[method]()]).to.eql([false, []]);
       expect(acceptsAfter('999=a', 64)).to.eql([offer, true]);
       expect(acceptsAfter('999=a', 65)).to.eql([false, false]);
       expect(acceptsAfter(' Q = 0.5', 1000)).to.eql([offer, true]);
@@ -251,17 +300,5 @@ describe('ctx.accept', () => {
     expect(ctx.accepts(offers)).to.equal('html');
     offers.pop();
     expect(ctx.accepts(offers)).to.equal(false);
-  });
-
-  it('adds to Vary only with the option', async () => {
-    const negotiate = (ctx) => {
-      ctx.vary('Origin');
-      ctx.body = [ctx.accepts('json'), ctx.accepts('html'), ctx.acceptsLanguages('en')];
-      ctx.body.push(ctx.acceptsEncodings(), ctx.accept.charset());
-    };
-    await request(createApp().use(negotiate).callback()).get('/').expect('Vary', 'Origin');
-    await request(createApp({}, { vary: true }).use(negotiate).callback())
-      .get('/')
-      .expect('Vary', 'Origin, Accept, Accept-Language, Accept-Encoding, Accept-Charset');
   });
 });

@@ -30,6 +30,15 @@ describe('the caches', () => {
     expect(parsed).to.eql([...Array(2).fill('cache/true'), ...Array(3).fill('cache/false')]);
   });
 
+  it('remember no header of more than 512 characters', () => {
+    const parsed = watchNegotiator();
+    for (const length of [512, 513]) {
+      const accept = 'long/'.padEnd(length, 'x');
+      for (let n = 0; n < 4; n++) contextOf(createApp(), { accept }).accepts('json');
+    }
+    expect(parsed.map(({ length }) => length)).to.eql([512, 512, 513, 513, 513, 513]);
+  });
+
   for (const [what, text] of Object.entries({ missing: undefined, empty: '' })) {
     it(`do not change the answers for a header that is ${what}`, () => {
       const answers = (app) => {

@@ -25,6 +25,9 @@ describe('request.type, charset and contentType', () => {
     ['a/b; p="x, c/d"; charset=utf-8', 'a/b', 'utf-8'],
     ['video/webm;codecs=vp8,opus', 'video/webm', ''],
     ['multipart/form-data; boundary=a,b/c', 'multipart/form-data', ''],
+    ['application/json; charset=UTF-8 application/json', 'application/json', 'utf-8'],
+    ['text/plain; charset=" utf-8,gbk"', 'text/plain', 'utf-8'],
+    ['text/plain; charset=<b>', 'text/plain', ''],
     ['text/plain/x', '', ''],
     ['multipart/related; type=application/json; charset=utf-8', 'multipart/related', 'utf-8'],
     ['text/plain;charset=gbk;charset=utf-8', 'text/plain', 'gbk'],
@@ -37,9 +40,10 @@ describe('request.type, charset and contentType', () => {
     [`text/plain; a=${'x'.repeat(600)}; charset=utf-8`, 'text/plain', 'utf-8'],
   ]) {
     it(`read ${header?.slice(0, 60)}`, async () => {
-      const headers = header ? { 'content-type': header } : {};
+      const headers = header ? { 'content-type': header, 'content-length': 0 } : {};
       const read = ({ request }) => [request.type, request.charset, request.contentType?.type];
       expect(await during(read, { headers })).to.eql([type, charset, type || undefined]);
+      expect(await during((ctx) => ctx.is() || '', { headers })).to.equal(type);
     });
   }
 

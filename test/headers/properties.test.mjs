@@ -10,6 +10,7 @@ import { runInCtx } from 'koa-ambient';
 import Negotiator from 'negotiator';
 import proxyAddr from 'proxy-addr';
 import { contextOf, createApp } from '../support/http.mjs';
+import { KOA_3 } from '../support/outcome.mjs';
 
 fc.configureGlobal({ seed: 7239, numRuns: Number(process.env.PROPERTY_RUNS ?? 1000) });
 
@@ -61,8 +62,10 @@ const HEADERS = ['accept', 'accept-language', 'accept-encoding', 'accept-charset
   .concat('x-forwarded-for', 'x-forwarded-proto', 'x-forwarded-host', 'cloudfront-viewer-address');
 const allHeaders = (text) => Object.fromEntries(HEADERS.map((name) => [name, text]));
 const proxyIpHeader = oneOf('X-Forwarded-For', 'Forwarded', 'CloudFront-Viewer-Address');
-const behind = (proxyIpHeader, trustProxy) =>
-  createApp({ proxy: true, proxyIpHeader }, { trustProxy });
+const behind = (proxyIpHeader, trustProxy) => {
+  const hostHeader = proxyIpHeader === 'Forwarded' ? undefined : 'X-Forwarded-Host';
+  return createApp({ proxy: true, proxyIpHeader }, { trustProxy, hostHeader });
+};
 
 describe('for any header text', () => {
   const readAll = ({ request }) => [
@@ -123,10 +126,11 @@ describe('for any header text', () => {
   });
 
   it("the host from a trusted peer is Koa's, and the protocol is http or https", () => {
-    const value = fc.oneof(junk, fc.domain(), oneOf('https', 'HTTP', 'a:80', 'u@a'));
+    const value = fc.oneof(junk, fc.domain(), oneOf('https', 'HTTP', 'a:80'));
     const apps = [behind(undefined, '10.0.0.1'), new Koa({ proxy: true })];
     holds(
-      value.filter((text) => !text.includes(',')),
+      // Koa 2.15 keeps the userinfo of a host.
+      value.filter((text) => !text.includes(',') && (KOA_3 || !text.includes('@'))),
       (text) => {
         const headers = { host: 'app', 'x-forwarded-proto': text, 'x-forwarded-host': text };
         const [ours, koa] = apps.map((app) => contextOf(app, headers));
@@ -176,8 +180,10 @@ describe('for text near a special rule', () => {
     };
     holds(tag, tag, (range, offer) => {
       const [a, b] = [range, offer].map(spell);
+      const { script } = new Intl.Locale(range);
+      const inStatedScript = Boolean(script) && b.startsWith(a.slice(0, 'zh-Hant-'.length));
       const answer = contextOf(app, { 'accept-language': range }).acceptsLanguages(offer);
-      expect(answer).to.equal((a.startsWith(b) || b.startsWith(a)) && offer);
+      expect(answer).to.equal((a.startsWith(b) || b.startsWith(a) || inStatedScript) && offer);
     });
   });
 
@@ -324,6 +330,20 @@ describe('negotiation agrees with negotiator', () => {
   const preferred = ['br', 'gzip'];
   const app = createApp({}, { preferredEncodings: preferred });
 
+  /** Whether a region has a lower quality than its bare language, which we do not hold against it. */
+  function demotesRegion(header) {
+    const ranges = header.split(',').map((range) => contentType.parse(range));
+    const quality = ({ parameters }) => Number(parameters.q || 1);
+    return ranges.some((region) =>
+      ranges.some(
+        (bare) =>
+          region.type.startsWith(`${bare.type}-`) &&
+          quality(region) > 0 &&
+          quality(region) < quality(bare),
+      ),
+    );
+  }
+
   for (const [method, name, theirs, offered, wildcards] of [
     [
       'accepts',
@@ -354,6 +374,7 @@ describe('negotiation agrees with negotiator', () => {
         maxLength: 6,
       });
       holds(header, fc.array(oneOf(...offered), { maxLength: 4 }), (header, offers) => {
+        fc.pre(name !== 'accept-language' || !demotesRegion(header));
         const ctx = contextOf(app, { [name]: header });
         const all = new Negotiator(ctx.req)[theirs](offers[0] && offers, { preferred });
         expect(ctx[method](offers)).to.eql(offers[0] ? (all[0] ?? false) : all);
@@ -371,7 +392,10 @@ describe('well-formed parameters', () => {
       const header = contentType.format({ type: 'Text/Plain', parameters });
       const { request } = contextOf(app, { 'content-type': header });
       expect(request.contentType.parameters).to.eql({ ...contentType.parse(header).parameters });
-      expect(request.charset).to.equal(parameters.charset?.toLowerCase() ?? '');
+      expect(request.charset).to.match(/^[a-z\d!#$%&'*+.^_`|~-]*$/);
+      if (/^[\w-]+$/.test(parameters.charset ?? '')) {
+        expect(request.charset).to.equal(parameters.charset.toLowerCase());
+      }
     });
   });
 

@@ -70,9 +70,30 @@ describe('runInCtx()', () => {
     return during(handle, { settings: { asyncLocalStorage: true } });
   });
 
+  it('reads headers from a Headers or a Map', async () => {
+    const pairs = [['Accept-Language', 'de']];
+    for (const headers of [new Headers(pairs), new Map(pairs)]) {
+      expect(await runInCtx({ headers }, (ctx) => ctx.acceptsLanguages())).to.eql(['de']);
+    }
+  });
+
+  it('takes a url and a method, which override those of req', async () => {
+    const { req } = await during((ctx) => ctx.path && ctx);
+    const read = (ctx) => [ctx.method, ctx.path, ctx.query.page];
+    for (const init of [{}, { req }]) {
+      const seen = await runInCtx({ ...init, url: '/orders?page=2', method: 'post' }, read);
+      expect(seen).to.eql(['POST', '/orders', '2']);
+    }
+    expect(await runInCtx({ req }, read)).to.eql(['GET', '/', undefined]);
+  });
+
   it('reads a real request, and leaves it as it was', async () => {
     const headers = { 'x-forwarded-for': '203.0.113.7', 'x-request-id': 'upgrade' };
-    const { app, req } = await during((ctx) => ctx, { settings: { proxy: true }, headers });
+    const { app, req } = await during((ctx) => ctx, {
+      settings: { proxy: true },
+      options: { requestId: { header: 'X-Request-Id' } },
+      headers,
+    });
     const read = (ctx) => [ctx.ip, ctx.requestId];
     expect(await runInCtx({ app, req, headers: { 'X-Request-Id': 'message' } }, read)).to.eql([
       '203.0.113.7',
@@ -159,6 +180,9 @@ describe('runInCtx()', () => {
       [{ app: {} }, 'Pass a Koa app'],
       [{ state: 'ann' }, "state cannot be 'ann'"],
       [{ requestId: 1 }, 'requestId cannot be 1'],
+      [{ url: 'orders' }, "url cannot be 'orders'"],
+      [{ method: 'GET /' }, "method cannot be 'GET /'"],
+      [{ ctx: {}, url: '/' }, 'either ctx or url'],
       [{ ctx: null }, 'ctx cannot be null'],
       ...['', 'localhost', '10.0.0.1:80', '10.0.0.0/8', 1, ['10.0.0.1']].map((peer) => [
         { peer },

@@ -23,15 +23,9 @@ export function parseList(header: string): Member[] {
 }
 
 /**
- * Cuts off a list that has far more parameters than any client sends. The parser stores them as an
+ * Whether a list has far more parameters than any client sends. The parser stores them as an
  * object's keys, and V8 is slow at new keys. For the key `999`, it allocates a thousand slots.
  */
-export function limitParameters(header: string): string {
-  // `matchAll` would copy the pattern on each call, which costs more than the search.
-  PARAMETER_OTHER_THAN_WEIGHT.lastIndex = 0;
-  for (let count = 1; ; count++) {
-    const match = PARAMETER_OTHER_THAN_WEIGHT.exec(header);
-    if (!match) return header;
-    if (count > MAX_PARAMETERS) return header.slice(0, match.index);
-  }
+export function hasTooManyParameters(header: string): boolean {
+  return (header.match(PARAMETER_OTHER_THAN_WEIGHT)?.length ?? 0) > MAX_PARAMETERS;
 }

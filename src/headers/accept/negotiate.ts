@@ -3,7 +3,7 @@ import { Cache, copy, estimateBytes } from '../cache';
 import { trimSpace } from '../syntax';
 import { chooseEncoding, listEncodings, type Order } from './encodings';
 import { chooseLanguage, listLanguages } from './languages';
-import { limitParameters, parseList } from './list';
+import { hasTooManyParameters, parseList } from './list';
 import { chooseMediaType, listMediaTypes } from './media-types';
 
 /**
@@ -116,7 +116,9 @@ function computeAnswer(
   offers: string[],
   order: Order,
 ): Answer {
-  const value = header && limitParameters(trimSpace(header));
+  const value = header && trimSpace(header);
+  // Reading only the start of such a header could miss a refusal, so it accepts nothing.
+  if (value && hasTooManyParameters(value)) return offers.length === 0 ? [] : false;
   if (offers.length === 0) return acceptHeader.list(value, order);
   const separateOffers = offers.some((offer) => offer.includes(','))
     ? offers.flatMap(splitOffers)

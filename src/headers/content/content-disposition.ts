@@ -1,5 +1,5 @@
 import { createRecord, listParameters, type Parameter } from '../parameters';
-import { isToken, leadingValue } from '../syntax';
+import { isToken, leadingValue, TOKEN } from '../syntax';
 import { decodeExtended, decodeRaw, decodeWords } from './decode';
 import { safeFilename } from './filename';
 
@@ -40,15 +40,37 @@ const QUOTED_PAIR = /\\(["\\])/g;
  */
 const MAX_EXTENDED = 16;
 
+/**
+ * Matches a comma before a token that may be the type of a second header, or before the filename of
+ * a second header that has no type. It also matches quoted values, so that their commas are skipped.
+ */
+const SECOND_HEADER = new RegExp(
+  `="(?:[^"\\\\]|\\\\.)*"|,[ \\t]*(?:(${TOKEN})[ \\t]*(?=[;,]|$)|(?=filename\\*?=))`,
+  'gi',
+);
+const KNOWN_TYPES = ['attachment', 'inline', 'form-data'];
+
 /** RFC 6266 §4.1. */
-export function parseContentDisposition(header: string): Attachment {
+export function parseContentDisposition(sent: string): Attachment {
+  const header = sent.includes(',') ? mergeDuplicates(sent) : sent;
   const type = leadingValue(header);
   const parameters = decode(listParameters(header, QUOTED_PAIR));
   return {
-    type: isToken(type) ? type.toLowerCase() : 'attachment',
+    type: type !== 'attachment' && isToken(type) ? type.toLowerCase() : 'attachment',
     filename: safeFilename(parameters.filename ?? ''),
     parameters,
   };
+}
+
+/**
+ * Repairs a header that was sent twice and joined with a comma, by dropping the second type. Any
+ * other comma stays, because clients send names such as `a, b.pdf` without quotes.
+ */
+function mergeDuplicates(header: string): string {
+  const types = [...KNOWN_TYPES, header.split(/[ \t;,]/, 1)[0]!.toLowerCase()];
+  return header.replace(SECOND_HEADER, (text, type?: string) =>
+    text[0] === ',' && (!type || types.includes(type.toLowerCase())) ? ';' : text,
+  );
 }
 
 function decode(list: Parameter[]): Record<string, string> {

@@ -22,6 +22,8 @@ interface BodyType {
 /** RFC 9110 §8.3.1. */
 const MEDIA_TYPE = new RegExp(`^[ \\t]*(${TOKEN}/${TOKEN})[ \\t]*(?:;|$)`);
 const CHARSET = /charset/i;
+/** RFC 9110 §8.3.2: a charset is a token, so any text after the token is no part of it. */
+const LEADING_TOKEN = new RegExp(`^[ \\t]*(${TOKEN})`);
 /**
  * Matches a comma followed by a media type, which is where a second header was joined to the first.
  * It also matches quoted values, so that a comma inside quotes is skipped.
@@ -63,7 +65,7 @@ export function readBodyType(header: string, cache: boolean): BodyType {
  * with the parameters of both, or `''` if they name different media types. Any other header is
  * returned unchanged.
  */
-export function mergeDuplicates(header: string): string {
+function mergeDuplicates(header: string): string {
   if (!header.includes(',')) return header;
   const first = FIRST_TYPE.exec(header)?.[1]?.toLowerCase();
   let differs = false;
@@ -87,7 +89,7 @@ function parseBodyType(sent: string): BodyType {
   const type = parseMediaType(header);
   // Fast path: the parameters are parsed only if the header mentions a charset.
   const charset = type && CHARSET.test(header) ? parseParameters(header).charset : undefined;
-  return { type, charset: charset?.toLowerCase() ?? '' };
+  return { type, charset: (charset && LEADING_TOKEN.exec(charset)?.[1]?.toLowerCase()) ?? '' };
 }
 
 function parseMediaType(header: string): string {

@@ -16,7 +16,8 @@ export function parseRange(
     // RFC 9110 §5.6.1.2: empty list elements are ignored.
     .filter((range) => trimSpace(range) !== '')
     .map((range) => limitSuffix(range, size));
-  return parse(size, header.slice(0, listStart) + ranges.join(','), options);
+  // RFC 9110 §14.1: the unit is case-insensitive.
+  return parse(size, header.slice(0, listStart).toLowerCase() + ranges.join(','), options);
 }
 
 /** RFC 9110 §14.1.2: a suffix range (`-500`) that is longer than the file means the whole file. */

@@ -40,19 +40,14 @@ const UNIX = /^\[?unix:/;
 /**
  * Returns the addresses in a forwarding header from right to left, so nearest hop first. A hop on a
  * Unix socket is `''`. The caller must have checked that the peer is trusted. The walk stops after
- * the first untrusted hop, which is the client. If `trust` is `undefined`, every hop is trusted.
+ * the first untrusted hop, which is the client.
  */
-export function walk(
-  header: string,
-  format: Format,
-  trust: Trust | undefined,
-  limit: number,
-): string[] {
+export function walk(header: string, format: Format, trust: Trust, limit: number): string[] {
   const hops: string[] = [];
   eachFromRight(header, format, (entry) => {
     // Each entry was written by the hop to its right, so it counts only if that hop is trusted.
     const reporter = hops.at(-1);
-    if (trust && reporter !== undefined && !trust(reporter, hops.length, reporter === '')) {
+    if (reporter !== undefined && !trust(reporter, hops.length, reporter === '')) {
       return false;
     }
     const node = format.node(entry);

@@ -68,10 +68,8 @@ export function canonicalAddress(text: string): string {
 /** The address in an entry of a forwarding header, which may have quotes, brackets and a port. */
 export function entryAddress(entry: string): string {
   const node = unwrap(entry, '"', '"');
-  const address = canonicalAddress(node);
-  if (address) return address;
-  // Outside brackets, an IPv6 address's last group cannot be told from a port.
-  return node.startsWith('[') || node.includes('.') ? addressBeforePort(node) : '';
+  // Outside brackets, the last group of an IPv6 address is a port only if it can be nothing else.
+  return canonicalAddress(node) || addressBeforePort(node);
 }
 
 /**
