@@ -8,7 +8,7 @@ import { type ExtendedRequest, SETTINGS } from './getters/settings';
 export function refuseIgnoredTrust({ middleware }: Koa): void {
   const [first] = middleware;
   function checkTrust(ctx: Koa.Context, next: Koa.Next): unknown {
-    if (ctx.app && !(ctx.app.request as Partial<ExtendedRequest>)[SETTINGS]?.trust) {
+    if (ctx.app?.request && !(ctx.app.request as Partial<ExtendedRequest>)[SETTINGS]?.trust) {
       throw new TypeError(
         'extend(): trustProxy has no effect on a mounted app. Pass it to the app that listens: ' +
           'extend(outerApp, { trustProxy }).',

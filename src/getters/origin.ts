@@ -41,7 +41,8 @@ export const originMembers: ThisType<ExtendedRequest> = {
   get host(): string {
     const name = this[SETTINGS].hostHeader ?? defaultHeader(this, undefined);
     const forwarded = trustedValue(this, HOST, name);
-    const sent = forwarded || (this.req.httpVersionMajor >= 2 ? '' : this.get('host'));
+    const sent =
+      forwarded || (this.req.httpVersionMajor >= 2 ? '' : (readHeader(this, 'host') ?? ''));
     const host = canSkipKoaGetter(this, sent)
       ? sent
       : withoutUserinfo(callKoaGetter(this, HOST, forwarded));
@@ -70,7 +71,7 @@ function trustedValue(request: ExtendedRequest, field: OriginField, name?: strin
 function warnIfHostDiffers(request: ExtendedRequest, host: string): void {
   const sent = readHeader(request, HOST.header);
   // Fast path: most proxies repeat `Host` as the first item, so their trust needs no check.
-  if (!sent || (sent.startsWith(host) && (sent[host.length] ?? ',') === ',')) return;
+  if (!sent || sent === host || (sent[host.length] === ',' && sent.startsWith(host))) return;
   const ignored = trustedValue(request, HOST, HOST.header);
   if (ignored && ignored.toLowerCase() !== host.toLowerCase()) warnOfIgnoredHost(request.app);
 }

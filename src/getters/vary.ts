@@ -34,7 +34,7 @@ export function addVaryMembers(response: BaseResponse, request: ExtendedRequest)
   const { vary, remove } = response as Record<'vary' | 'remove', (field: unknown) => void>;
   response.remove = function (this: Response, field) {
     const negotiated = (this.res as VaryingResponse | undefined)?.[NEGOTIATED];
-    if (negotiated && /^vary$/i.test(field)) negotiated.names = '';
+    if (negotiated && field?.length === 4 && /^vary$/i.test(field)) negotiated.names = '';
     remove.call(this, field);
   };
 

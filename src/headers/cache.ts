@@ -72,9 +72,12 @@ export class Cache<T> {
   }
 }
 
-/** Copies a string, because in V8 a slice keeps the whole original string in memory. */
+/**
+ * Copies a string, because in V8 a slice keeps the whole original string in memory. The copy is a
+ * property key, so V8 interns it, and compares it with a literal without reading either of them.
+ */
 export function copy(text: string): string {
-  return [text.slice(0, 1), text.slice(1)].join('');
+  return Object.keys({ __proto__: null, [text]: 0 })[0]!;
 }
 
 /** Returns an upper bound for the heap bytes taken by a string and a reference to it. */

@@ -32,8 +32,13 @@ function writeHeadAfterCallbacks(this: HookedResponse, ...args: unknown[]): Serv
   // Code that copies the properties of `res` to another response may skip the symbol.
   if (!state) return (this.constructor.prototype as HeadState).writeHead.apply(this, args);
   if (!this.headersSent) {
-    const index = args.findLastIndex(isObject);
-    if (index > 0) setHeaders(this, args.splice(index)[0] as object);
+    // The arguments are `(status, headers?)` or `(status, message, headers?)`.
+    const index = args[2] ? 2 : 1;
+    const headers = args[index];
+    if (headers && typeof headers === 'object') {
+      setHeaders(this, headers);
+      args.length = index;
+    }
     for (const callback of state.callbacks) callback(this);
   }
   return state.writeHead.apply(this, args);
@@ -53,8 +58,4 @@ function setHeaders(res: ServerResponse, headers: object): void {
     res.setHeader(name, isRepeated ? [res.getHeader(name), value].flat().map(String) : value);
     seen.add(name.toLowerCase());
   }
-}
-
-function isObject(value: unknown): boolean {
-  return typeof value === 'object' && value !== null;
 }

@@ -268,7 +268,10 @@ describe('ctx.ip and ctx.ips', () => {
 
     it('trusts a Unix socket from a file descriptor, also after server.close()', async () => {
       const socketPath = join(tempFolder(), 'socket');
-      const app = createApp({ proxy: true }, { trustProxy: 'unix', hostHeader: 'X-Forwarded-Host' }).use((ctx) => {
+      const app = createApp(
+        { proxy: true },
+        { trustProxy: 'unix', hostHeader: 'X-Forwarded-Host' },
+      ).use((ctx) => {
         server.close();
         ctx.cookies.set('a', 'b', { secure: true });
         ctx.body = `<${ctx.ip} ${ctx.protocol} ${ctx.host}>`;
