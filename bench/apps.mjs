@@ -4,6 +4,7 @@ const PROXIED = { ...CHROME, 'x-forwarded-for': '203.0.113.7, 10.0.0.2' };
 const TYPICAL = {
   headers: {
     ...PROXIED,
+    host: 'shop.example',
     'x-forwarded-proto': 'https, http',
     'x-forwarded-host': 'shop.example',
     origin: 'https://shop.example',

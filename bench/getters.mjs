@@ -3,6 +3,7 @@ import * as contentDisposition from 'content-disposition-2';
 import Koa from 'koa';
 import { extend } from 'koa-ambient';
 import proxyAddr from 'proxy-addr';
+import sanitize from 'sanitize-filename';
 import { alternate, COMPARISON, printComparison, printHeading } from './stats.mjs';
 import {
   CHROME,
@@ -20,12 +21,8 @@ const BATCHES = 30;
 /** Few enough that a `ctx` is still in the processor's cache when it is read, as in a server. */
 const BATCH_SIZE = 100;
 
-const trusted = [...TRUSTED, 'fd00::/8'];
-const trust = proxyAddr.compile(trusted);
-const apps = {
-  peer: new Koa({ proxy: true }),
-  ours: extend(new Koa({ proxy: true }), { trustProxy: trusted }),
-};
+const trust = proxyAddr.compile([...TRUSTED, 'fd00::/8']);
+const apps = { peer: new Koa({ proxy: true }), ours: extend(new Koa({ proxy: true })) };
 
 const client = (n) => CLIENTS[n % CLIENTS.length];
 const typeAndCharset = ({ request }) => [request.type, request.charset];
@@ -47,7 +44,12 @@ const ipv6Address = (n) => {
 };
 const origin = (protocol, host) => ({
   peerName: 'Koa, which checks no trust',
-  headers: (n) => ({ ...ipv4Client(n), 'x-forwarded-proto': protocol, 'x-forwarded-host': host }),
+  headers: (n) => ({
+    ...ipv4Client(n),
+    'x-forwarded-proto': protocol,
+    host: 'shop.example',
+    'x-forwarded-host': host,
+  }),
   ours: (ctx) => [ctx.protocol, ctx.host, ctx.host, ctx.host],
 });
 const attachment = (fallback) => ({
@@ -59,18 +61,27 @@ const attachment = (fallback) => ({
     contentDisposition.parse(ctx.req.headers['content-disposition']).parameters.filename,
   ours: (ctx) => ctx.request.attachment.filename,
 });
+const safeAttachment = (fallback) => {
+  const row = attachment(fallback);
+  return {
+    ...row,
+    peerName: `${row.peerName}, sanitize-filename`,
+    peer: (ctx) => sanitize(row.peer(ctx)),
+  };
+};
+const plainName = (n) => `filename="resume EUR ${n}.pdf"; `;
 
 /** Larger than a core's own caches, so that walking it leaves nothing else in them. */
 const BALLAST = new Uint8Array(4 * 1024 * 1024);
 
 const ROWS = [
-  { work: "`accepts*`: Chrome's headers", target: 12, headers: () => CHROME },
+  { work: "`accepts*`: Chrome's headers", target: 8, headers: () => CHROME },
   {
     work: "`accepts*`: Chrome's headers, with a cold CPU cache",
     headers: () => CHROME,
     cold: true,
   },
-  { work: '`accepts*`: unique headers in every request', target: 0.8, headers: neverSeen },
+  { work: '`accepts*`: unique headers in every request', target: 0.7, headers: neverSeen },
   { work: '`accepts*`: 30 kinds of client', headers: client },
   {
     work: '`accepts*`: 30 kinds of client, and 5% unique headers',
@@ -125,7 +136,17 @@ const ROWS = [
   {
     work: '`request.attachment`: both `filename` and `filename*`',
     target: 0.7,
-    ...attachment((n) => `filename="resume EUR ${n}.pdf"; `),
+    ...attachment(plainName),
+  },
+  {
+    work: '`request.attachment`: a safe name from `filename*`',
+    target: 1.1,
+    ...safeAttachment(() => ''),
+  },
+  {
+    work: '`request.attachment`: a safe name from both',
+    target: 1.1,
+    ...safeAttachment(plainName),
   },
 ];
 

@@ -11,7 +11,11 @@ const ROUNDS = 7;
 const FINALISTS = 8;
 
 const trusting = (proxyIpHeader) =>
-  extend(new Koa({ proxy: true, proxyIpHeader }), { trustProxy: '10.0.0.0/8, unix' });
+  extend(new Koa({ proxy: true, proxyIpHeader }), {
+    trustProxy: '10.0.0.0/8, unix',
+    hostHeader: proxyIpHeader === 'Forwarded' ? 'Forwarded' : 'X-Forwarded-Host',
+    requestId: { header: 'X-Request-Id' },
+  });
 const plain = trusting('X-Forwarded-For');
 const origin = (ctx) => [ctx.ip, ctx.protocol, ctx.hostname];
 

@@ -12,7 +12,7 @@ const checkedAddress = (ctx) => proxyAddr(ctx.req, trust);
 /** The app, how deep code finds its `ctx`, and how it gets an address that a client cannot forge. */
 const KINDS = {
   ours: () => ({
-    app: extend(new Koa({ proxy: true }), { trustProxy: TRUSTED }),
+    app: extend(new Koa({ proxy: true })),
     current: () => currentCtx(),
     address: (ctx) => ctx.ip,
   }),

@@ -1,3 +1,5 @@
+import { ServerResponse } from 'node:http';
+
 const NAVIGATE = {
   chrome:
     'text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,image/webp,image/apng,*/*;q=0.8,application/signed-exchange;v=b3;q=0.7',
@@ -81,5 +83,7 @@ export function negotiateAll(ctx) {
 export function createContext(app, headers, remoteAddress = '10.0.0.1') {
   const fresh = {};
   for (const name in headers) fresh[name] = Buffer.from(headers[name], 'latin1').toString('latin1');
-  return app.createContext({ headers: fresh, url: '/', socket: { remoteAddress } }, {});
+  const req = { headers: fresh, url: '/', socket: { remoteAddress } };
+  // Only a real response shows what `Vary` costs.
+  return app.createContext(req, new ServerResponse(req));
 }
