@@ -15,11 +15,8 @@ const PASSIVE_TYPES = new Set([
   'text/plain',
 ]);
 
-/** A client can put any text in a quoted charset, including another type. */
-const CHARSET_NAME = /^[\w-]+$/;
-
 /** The `Content-Type` to serve an upload with: the one that it came with, if that is safe. */
 export function contentTypeOf({ type, charset }: Upload): string {
   if (!PASSIVE_TYPES.has(type)) return 'application/octet-stream';
-  return CHARSET_NAME.test(charset) ? `${type}; charset=${charset}` : type;
+  return charset ? `${type}; charset=${charset}` : type;
 }

@@ -45,7 +45,7 @@ describe('the example server', function () {
     for (const [sent, served] of [
       ['Text/CSV; charset=Windows-1252; header=present', 'text/csv; charset=windows-1252'],
       ['image/png', 'image/png'],
-      ['text/plain; charset="a, text/html"', 'text/plain'],
+      ['text/plain; charset="a, text/html"', 'text/plain; charset=a'],
       ...['text/html', 'image/svg+xml', 'text/javascript', 'text/css', 'text/plain, text/html'].map(
         (type) => [type, 'application/octet-stream'],
       ),

@@ -20,7 +20,7 @@ const SIDES = {
     afterClose() {},
   },
   ours: {
-    setUp: (app) => extend(app, { trustProxy: '10.0.0.0/8' }),
+    setUp: (app) => extend(app),
     current: tryCurrentCtx,
     branch: (_, values, fn) => withState(values, fn),
     atEnd: (_, fn) => onEnd(fn),
@@ -98,10 +98,23 @@ const ROWS = {
       return work;
     },
   ],
-  'A client bypasses your proxy and forges `X-Forwarded-For`': [
+  'A client forges `X-Forwarded-For`': [
     '192.0.2.66',
-    '127.0.0.1',
-    answer({ 'X-Forwarded-For': '192.0.2.66' }, (ctx) => ctx.ip),
+    '203.0.113.7',
+    answer({ 'X-Forwarded-For': '192.0.2.66, 203.0.113.7' }, (ctx) => ctx.ip),
+  ],
+  'A client forges `X-Forwarded-Host`': [
+    'forged.example',
+    'shop.example',
+    answer({ Host: 'shop.example', 'X-Forwarded-Host': 'forged.example' }, (ctx) => ctx.host),
+  ],
+  'A cache stores a negotiated response': [
+    undefined,
+    'Accept-Language',
+    async (app) => {
+      const server = await serve(app.use((ctx) => ctx.acceptsLanguages('en', 'de')));
+      return (await send(server)).headers.vary;
+    },
   ],
   'A browser asks for `zh-TW, zh`, and you offer `zh-Hans` and `zh-Hant`': [
     'zh-Hans',

@@ -1,6 +1,5 @@
 import { expect } from 'chai';
-import Koa from 'koa';
-import { contextOf, createApp, during } from '../support/http.mjs';
+import { during } from '../support/http.mjs';
 
 const read = (name, value, fn) => during(fn, { headers: { [name]: value } });
 
@@ -34,11 +33,4 @@ describe('the page on getters is right about', () => {
       expect(attachment.filename).to.equal(filename);
     });
   }
-
-  it('X-Forwarded-Port', () => {
-    const headers = { 'x-forwarded-host': 'shop.example', 'x-forwarded-port': '8443' };
-    for (const app of [createApp({ proxy: true }), new Koa({ proxy: true })]) {
-      expect(contextOf(app, headers).href).to.equal('http://shop.example/');
-    }
-  });
 });

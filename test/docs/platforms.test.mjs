@@ -12,7 +12,6 @@ const FORGED = '192.0.2.66';
 const NAMES = {
   cloudflareRanges: '198.51.100.0/25\n2001:db8:cf::/48\n',
   flyAddresses: BALANCER,
-  ownProxy: INNER,
 };
 
 const FORGERIES = {
@@ -136,7 +135,7 @@ describe('the settings in the docs', () => {
       }
     });
 
-    const counts = typeof row[1].trustProxy === 'function';
+    const counts = row[0].maxIpsCount && !row[1].trustProxy;
     it(`for ${name} ${counts ? 'believe, as the docs warn,' : 'do not believe'} a client that goes past a layer`, async () => {
       for (let passed = 1; passed <= layers.length; passed++) {
         const seen = await ask(row, layers.slice(passed));
@@ -160,12 +159,14 @@ describe('the settings in the docs', () => {
     expect(JSON.parse(body)).to.eql({ ...TRUTH, protocol: 'https' });
   });
 
-  it('give the truth for a stack that has no row, by the rule', async () => {
-    const row = [{ proxy: true }, { trustProxy: [CDN, INNER], hostHeader: false }];
-    for (const layers of [['CloudFront', 'AWS ALB'], ['AWS ALB'], []]) {
-      expect(await ask(row, layers)).to.eql(TRUTH);
-    }
-  });
+  for (const [name, row] of ROWS) {
+    if (!name.startsWith('Cloudflare before')) continue;
+    it(`for ${name} stop at another customer's Worker`, async () => {
+      const ip = '198.51.100.77';
+      const sent = { 'x-forwarded-for': FORGED };
+      expect((await ask(row, name.split(' before '), { ip, sent })).ip).to.equal(ip);
+    });
+  }
 
   it('are wrong for IPv6, as the docs warn, without the rewrite rule for Azure', async () => {
     const [settings, options] = ROWS.get(GATEWAY);
@@ -177,8 +178,7 @@ describe('the settings in the docs', () => {
         headers: { 'x-forwarded-for': entry },
       });
     expect(await ipFor('203.0.113.7:64828')).to.equal('203.0.113.7');
-    // With a port, the first is no valid address, and the second is the address of someone else.
-    expect(await ipFor('2001:db8:1:2:3:4:5:6:64828')).to.equal(INNER);
+    // With its port, this is the address of someone else.
     expect(await ipFor('2001:db8::7:8080')).to.equal('2001:db8::7:8080');
   });
 

@@ -260,7 +260,7 @@ describe('the recipe', () => {
     const { callService, ignoreHangUps } = await recipe('service');
     const service = await listen(http.createServer());
     const printed = collectConsoleErrors();
-    const app = createApp().use(ignoreHangUps);
+    const app = createApp({}, { requestId: { header: 'X-Request-Id' } }).use(ignoreHangUps);
     app.on('error', app.onerror);
     const hasHeaders = gate();
     app.use(async () => {

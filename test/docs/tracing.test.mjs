@@ -44,7 +44,7 @@ function serveRequests({ setUp, install, handle, report }) {
     const { default: Koa } = await import('koa');
     const { drain, extend, onEnd, perRequest, runInCtx, waitUntil } = await import('koa-ambient');
 
-    const app = extend(new Koa());
+    const app = extend(new Koa(), { requestId: { header: 'X-Request-Id' } });
     app.use((ctx, next) => {
       ctx.state.user = ctx.query.user;
       return next();
@@ -135,7 +135,7 @@ describe('the recipe for tracing', () => {
       const { default: Koa } = await import('koa');
       const { extend } = await import('koa-ambient');
 
-      const app = extend(new Koa());
+      const app = extend(new Koa(), { requestId: { header: 'X-Request-Id' } });
       app.use((ctx, next) => {
         ctx.state.user = ctx.query.user;
         return next();

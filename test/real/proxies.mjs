@@ -20,13 +20,14 @@ export function documented(heading) {
 const APACHE_MODULES = ['mpm_event', 'authz_core', 'headers', 'proxy', 'proxy_http', 'ssl'];
 
 const CONFIGS = {
-  nginx: ({ folder, listen, source, certificate, settings, upstream }) => `
+  nginx: ({ folder, listen, source, certificate, settings, upstream, cache }) => `
     daemon off;
     master_process off;
     pid ${folder}/pid;
     events {}
     http {
       access_log off;
+      ${cache ? `proxy_cache_path ${folder}/cache keys_zone=site:1m; proxy_cache site; proxy_cache_valid any 1h;` : ''}
       ${['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path ${folder};`).join(' ')}
       server {
         listen ${listen} ${certificate ? 'ssl' : ''};
@@ -47,7 +48,7 @@ const CONFIGS = {
       timeout client 5s
       timeout server 5s
     frontend site
-      bind ${listen} ${certificate ? `ssl crt ${certificate}` : ''}
+      bind ${listen.replace('unix:', 'unix@')} ${certificate ? `ssl crt ${certificate}` : ''}
       ${settings}
       default_backend app
     backend app

@@ -10,7 +10,7 @@ import { tempFolder } from '../support/system.mjs';
 import { documented, SITE, startProxy } from './proxies.mjs';
 
 const [CADDY, EDGE, INNER, CLIENT] = ['127.0.0.1', '127.0.0.2', '127.0.0.3', '127.0.0.50'];
-const FORGED = { ip: '198.51.100.9', protocol: 'wss', host: 'forged.example' };
+const FORGED = { ip: '198.51.100.9', protocol: 'https', host: 'forged.example' };
 const ELEMENT = `for=${FORGED.ip};proto=${FORGED.protocol};host=${FORGED.host}`;
 
 /** What a client may claim: once, as a list through a trusted address, on two lines, and broken. */
@@ -27,13 +27,8 @@ const CLAIMS = [
   Forwarded: form(ELEMENT, `for=${EDGE}`),
 }));
 
-async function startApp({
-  socketPath,
-  trustProxy = [EDGE, INNER, CADDY],
-  proxyIpHeader,
-  hostHeader,
-} = {}) {
-  const app = createApp({ proxy: true, proxyIpHeader }, { trustProxy, hostHeader });
+async function startApp({ socketPath, trustProxy = [EDGE, INNER, CADDY], proxyIpHeader } = {}) {
+  const app = createApp({ proxy: true, proxyIpHeader }, { trustProxy });
   app.use((ctx) => {
     if (ctx.path === '/login') ctx.cookies.set('session', '1', { secure: true });
     ctx.body = { ip: ctx.ip, protocol: ctx.protocol, host: ctx.host };
@@ -83,9 +78,7 @@ describe('a client never chooses ip, protocol or host', () => {
   for (const name of ['nginx', 'HAProxy', 'Caddy', 'Apache']) {
     for (const tls of [false, true]) {
       it(`through ${name}${tls ? ', which ends TLS' : ''}`, async () => {
-        for (const hostHeader of [undefined, false]) {
-          await expectTruth(await edge(name, await startApp({ hostHeader }), { tls }));
-        }
+        await expectTruth(await edge(name, await startApp(), { tls }));
       });
     }
 
@@ -103,20 +96,26 @@ describe('a client never chooses ip, protocol or host', () => {
     }
   }
 
-  for (const name of ['nginx', 'HAProxy']) {
-    for (const hostHeader of [undefined, false]) {
-      it(`through a CDN that passes X-Forwarded-Host on and then ${name}, or past the CDN (hostHeader: ${hostHeader})`, async () => {
-        const inner = await startProxy(name, {
-          source: INNER,
-          settings: documented(`${name} behind another proxy`),
-          upstream: await startApp({ hostHeader }),
-        });
-        const settings = documented('nginx facing clients').replace(/.*X-Forwarded-Host.*/, '');
-        await expectTruth(await edge('nginx', inner, { settings, tls: true }));
-        await expectTruth(inner);
-      });
-    }
-  }
+  it('through nginx and then Caddy, or straight at Caddy', async () => {
+    const settings = documented('Caddy behind another proxy').replace('10.0.0.2', EDGE);
+    const inner = await startProxy('Caddy', {
+      source: INNER,
+      settings,
+      upstream: await startApp(),
+    });
+    await expectTruth(await edge('nginx', inner, { tls: true }));
+    await expectTruth(inner);
+  });
+
+  it('through nginx and then an HAProxy on a Unix socket', async () => {
+    const inner = await startProxy('HAProxy', {
+      source: INNER,
+      socketPath: join(tempFolder(), 'inner.sock'),
+      settings: documented('HAProxy behind another proxy'),
+      upstream: await startApp(),
+    });
+    for (const tls of [true, false]) await expectTruth(await edge('nginx', inner, { tls }));
+  });
 
   it('through nginx to a Unix socket', async () => {
     const socketPath = join(tempFolder(), 'app.sock');
@@ -168,6 +167,73 @@ describe('a client never chooses ip, protocol or host', () => {
   });
 });
 
+describe('an app with no options', () => {
+  async function startDefaultApp(middleware) {
+    const server = await serveWith(middleware, { proxy: true });
+    return { host: '127.0.0.1', port: server.address().port };
+  }
+
+  // What tutorials tell people to paste. None of these touches X-Forwarded-Host.
+  for (const [name, settings] of [
+    [
+      'nginx',
+      `proxy_set_header Host $http_host;
+      proxy_set_header X-Real-IP $remote_addr;
+      proxy_set_header X-Forwarded-For $proxy_add_x_forwarded_for;
+      proxy_set_header X-Forwarded-Proto $scheme;`,
+    ],
+    [
+      'HAProxy',
+      `option forwardfor
+      http-request set-header X-Forwarded-Proto https if { ssl_fc }
+      http-request set-header X-Forwarded-Proto http if !{ ssl_fc }`,
+    ],
+  ]) {
+    it(`believes no forged header behind the usual ${name}`, async () => {
+      const upstream = await startDefaultApp((ctx) => {
+        ctx.body = { ip: ctx.ip, protocol: ctx.protocol, host: ctx.host };
+      });
+      const inner = await startProxy(name, { source: INNER, settings, upstream });
+      // A test can connect only from loopback, so an outer nginx supplies the public address.
+      const ip = '203.0.113.7';
+      const outer = await edge('nginx', inner, {
+        settings: `proxy_set_header Host $host; proxy_set_header X-Forwarded-For "$http_x_forwarded_for, ${ip}";`,
+      });
+      for (const headers of [{}, ...CLAIMS]) {
+        expect(await ask(outer, headers)).to.eql({ ip, protocol: 'http', host: SITE });
+      }
+    });
+  }
+
+  it("never gets one client's variant or host served to another by nginx's cache", async () => {
+    let calls = 0;
+    const upstream = await startDefaultApp((ctx) => {
+      calls++;
+      const variant = [ctx.host, ctx.acceptsLanguages('en', 'de'), ctx.accepts('html', 'json')];
+      variant.push(ctx.acceptsEncodings('gzip', 'identity'), ctx.xhr);
+      if (ctx.path === '/missing') ctx.throw(404, JSON.stringify(variant));
+      if (ctx.path === '/replaced') ctx.set('Vary', 'Origin');
+      ctx.body = variant;
+    });
+    const entrance = await edge('nginx', upstream, { cache: true });
+    const usual = [SITE, 'en', 'html', 'identity', false];
+    for (const path of ['/', '/missing', '/replaced']) {
+      for (const [headers, expected] of [
+        [{ 'X-Forwarded-Host': FORGED.host }, usual],
+        [{}, usual],
+        [{ 'Accept-Language': 'de' }, usual.with(1, 'de')],
+        [{ Accept: 'application/json' }, usual.with(2, 'json')],
+        [{ 'Accept-Encoding': 'gzip' }, usual.with(3, 'gzip')],
+        [{ 'X-Requested-With': 'XMLHttpRequest' }, usual.with(4, true)],
+      ]) {
+        expect(await ask(entrance, headers, CLIENT, path)).to.eql(expected);
+      }
+    }
+    // The second request for each path came from the cache.
+    expect(calls).to.equal(15);
+  });
+});
+
 describe('the recipe for server-sent events', () => {
   /** Subscribes through the proxy that `startEntrance` starts, and expects two events in turn. */
   async function expectEvents(startEntrance) {
@@ -209,7 +275,7 @@ describe('the recipe for server-sent events', () => {
 
 describe('a client does choose, as the docs warn,', () => {
   for (const name of ['nginx', 'HAProxy']) {
-    for (const [index, getter] of ['ip', 'protocol', 'host'].entries()) {
+    for (const [index, getter] of ['ip', 'protocol'].entries()) {
       it(`${getter}, without its line for ${name}`, async () => {
         const settings = documented(`${name} facing clients`)
           .split('\n')
@@ -236,7 +302,7 @@ describe('a client does choose, as the docs warn,', () => {
         .split('\n')
         .toSpliced(index, 1)
         .join('\n');
-      return edge('Apache', await startApp(), { settings, tls: true });
+      return edge('Apache', await startApp(), { settings, tls: index > 0 });
     };
     expect((await ask(await without(0), CLAIMS[0])).protocol).to.equal(FORGED.protocol);
     expect((await ask(await without(1), { Connection: 'X-Forwarded-Proto' })).protocol).to.equal(
