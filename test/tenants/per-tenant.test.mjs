@@ -209,6 +209,7 @@ describe("a tenant's app with settings of its own", () => {
 
   const differences = {
     keys: (app) => Object.assign(app, { keys: ['secret'] }),
+    trustProxy: (app) => extend(app, { trustProxy: 'loopback' }),
     "'db'": (app) => Object.assign(app.context, { db: { name: 'secret' } }),
     "'cache'": (app) => Object.defineProperty(extend(app).context, 'cache', { get: () => 1 }),
     "'requestId'": (app) => Object.assign(extend(app).context, { requestId: 'secret' }),
