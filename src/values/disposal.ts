@@ -13,6 +13,7 @@ import type { ValueEntry } from './entry';
  */
 export async function disposeOfValue(record: RequestRecord, entry: ValueEntry): Promise<void> {
   if (entry.disposal) return;
+  // A generator in `ctx.body` is still running, and may use any value.
   if (record.stoppingBodies) {
     record.stoppingBodies.delayDisposal(() => disposeOfValue(record, entry));
     return;
@@ -23,6 +24,7 @@ export async function disposeOfValue(record: RequestRecord, entry: ValueEntry): 
   }
 
   for (const dependent of dependentsNewestFirst(entry)) {
+    // An abandoned dependent is disposed of later, and this value does not wait for it.
     if (isAbandoned(record, dependent)) entry.dependents.delete(dependent);
     await disposeOfValue(record, dependent);
   }

@@ -23,14 +23,14 @@ export class ValueEntry {
   /** The whole disposal, including the wait for the code that still uses the value. */
   disposal?: Promise<void>;
   isDisposalFinished = false;
-  /** Whether the value holds another value's resource. It is found out after the end. */
+  /** Caches the result of `holdsResource` in `expiry.ts`. */
   holdsResource?: boolean;
-  /** The branches of the code that has waited for the factory. */
-  callers?: Set<StateBranch>;
-  /** What the factory has read of `ctx.state`. */
+  /** The versions of `ctx.state` in which `get()` was called while the factory was running. */
+  callerBranches?: Set<StateBranch>;
+  /** What the factory has read of `ctx.state`. Most calls do not note this. */
   stateReads?: StateReads;
-  /** If this call of the factory is not watched, the keys that an earlier call has read. */
-  usualKeys?: readonly PropertyKey[] | undefined;
+  /** Without `stateReads`, the keys that the factory is assumed to have read. */
+  keysOfFirstCall?: readonly PropertyKey[] | undefined;
 
   constructor(
     /** Whether the factory was called by an `onEnd` callback or another clean-up call. */
@@ -59,7 +59,8 @@ export function recordUse(scope: Scope, entry: ValueEntry): void {
 
 /**
  * Lets a value be garbage-collected once its request no longer caches it. Its dependents become
- * direct dependents of the values that it used, so the order of disposal stays the same.
+ * direct dependents of the values that it used, so the order of disposal stays the same. A value
+ * with a `dispose` function has to be kept.
  */
 export function forgetUses(entry: ValueEntry): void {
   if (entry.dispose) return;
@@ -77,7 +78,7 @@ export function forgetUses(entry: ValueEntry): void {
 function addCall({ runningCalls }: ValueEntry, call: CleanupCall): void {
   if (runningCalls.has(call)) return;
   runningCalls.add(call);
-  // An open request may have any number of `error` events, each of which is a call.
+  // Forget finished calls, because a long request may have any number of `error` events.
   void call.finished.then(() => runningCalls.delete(call));
 }
 

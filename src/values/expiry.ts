@@ -16,9 +16,12 @@ export function hasExpired(
   if (!record.tracker.isOver()) return false;
   if (!hasDispose && !(entry && holdsResource(entry))) return false;
   if (entry?.status === 'disposed') return true;
+  // A generator in `ctx.body` is still running, and the disposal waits for it.
   if (record.stoppingBodies) return false;
-  // Between the end and the disposal, only clean-up calls and running factories may use it.
-  return !entry || (!scope.cleanupCall && scope.valueBeingCreated?.status !== 'pending');
+  if (!entry) return true;
+  // Between the end and the disposal, only clean-up code and running factories may use it.
+  const isAllowed = scope.cleanupCall ?? scope.valueBeingCreated?.status === 'pending';
+  return !isAllowed;
 }
 
 /** A value with no `dispose`, such as a repository, may hold a resource that its factory used. */

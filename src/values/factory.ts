@@ -13,7 +13,7 @@ export interface Definition {
   readonly create: (ctx: Context) => unknown;
   readonly dispose: ((value: unknown, outcome: Outcome) => unknown) | undefined;
   /** The keys of `ctx.state` that the factory read in its first successful call. */
-  usualKeys?: readonly PropertyKey[];
+  keysOfFirstCall?: readonly PropertyKey[];
 }
 
 /** Calls the factory of a `perRequest` value, fills in `entry`, and schedules the disposal. */
@@ -24,7 +24,7 @@ export function runFactory(scope: Scope, entry: ValueEntry, definition: Definiti
   function succeed(value: unknown): void {
     entry.resolvedValue = value;
     entry.status = 'made';
-    if (entry.stateReads) definition.usualKeys ??= [...entry.stateReads.keys.keys()];
+    if (entry.stateReads) definition.keysOfFirstCall ??= [...entry.stateReads.pushesByKey.keys()];
   }
 
   function fail(): void {
@@ -44,8 +44,7 @@ export function runFactory(scope: Scope, entry: ValueEntry, definition: Definiti
   // branch. It does stay in the caller's database transaction, so it needs no second connection.
   const factoryScope = deriveScope(scope, { branch: undefined, valueBeingCreated: entry });
   try {
-    const value = startInScope(factoryScope, () => create(record.ctx));
-    entry.value = entry.stateReads ? entry.stateReads.unwrap(value) : value;
+    entry.value = startInScope(factoryScope, () => create(record.ctx));
   } catch (error) {
     fail();
     throw error;
@@ -56,13 +55,15 @@ export function runFactory(scope: Scope, entry: ValueEntry, definition: Definiti
 }
 
 /**
- * Watching is slow, so a request pays for it only after it has used `withState` or `pushState`. The
- * factory's first call in the process is watched too, and speaks for the calls that are not.
+ * Notes which keys of `ctx.state` the factory reads. That is slow, so it is done only in a request
+ * that has used `withState` or `pushState`, and in the factory's first call in the process. We assume
+ * that every other call reads the same keys as the first.
  */
-function watchState(scope: Scope, entry: ValueEntry, { usualKeys }: Definition): void {
+function watchState(scope: Scope, entry: ValueEntry, { keysOfFirstCall }: Definition): void {
   const { record } = scope;
-  entry.usualKeys = usualKeys;
-  if (!record.rootBranch && (usualKeys || !canBranch(record.ctx))) return;
+  entry.keysOfFirstCall = keysOfFirstCall;
+  const isFirstCall = !keysOfFirstCall && canBranch(record.ctx);
+  if (!isFirstCall && !record.rootBranch) return;
   entry.stateReads = new StateReads(rootBranchOf(record), entry);
   addCaller(scope, entry);
 }

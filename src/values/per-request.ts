@@ -113,7 +113,7 @@ export function perRequest(
         if (existing?.status === 'pending' && !hasDispose) {
           return Promise.resolve(existing.value).then(() => handle.get());
         }
-        // The clean-up call gets a new value, which is disposed of when the call has finished.
+        // Only a clean-up call may go on, to a new value that lasts until the call has finished.
         if (!runningCleanupCall(scope)?.mayCreateValues) throw requestEndedError();
       } else if (existing) {
         return use(scope, existing);

@@ -8,56 +8,59 @@ import { type ValueEntry, withDependencies } from './entry';
 /** The keys that one call of a factory has read. */
 export class StateReads {
   /** For each key, the `pushState` call whose value the factory saw, if any. */
-  readonly keys = new Map<PropertyKey, PushedValue | undefined>();
-  private readonly proxies = new WeakMap<State, State>();
+  readonly pushesByKey = new Map<PropertyKey, PushedValue | undefined>();
+  private proxy: { state: State; watched: State } | undefined;
 
   constructor(
     private readonly root: StateBranch,
     private readonly entry: ValueEntry,
   ) {}
 
-  /** Returns `state` as the factory gets it. */
+  /** Returns a proxy for `state` that notes each key that the factory reads. */
   watch(state: State): State {
-    const proxy =
-      this.proxies.get(state) ??
-      new Proxy(state, {
-        get: (_, key) => this.noteRead(state, key)[key],
-        has: (_, key) => key in this.noteRead(state, key),
-        set: (_, key, value) => Reflect.set(state, key, value),
-      });
-    this.proxies.set(state, proxy);
-    return proxy;
+    if (this.proxy?.state !== state) this.proxy = { state, watched: this.createProxy(state) };
+    return this.proxy.watched;
   }
 
-  /** Returns `value`, or the real state if the factory has returned what `watch` gave it. */
-  unwrap(value: unknown): unknown {
-    return value === this.proxies.get(this.root.state) ? this.root.state : value;
+  private createProxy(state: State): State {
+    const trap =
+      <T>(read: (state: State, key: PropertyKey) => T) =>
+      (_: State, key: PropertyKey): T => {
+        this.checkRead(state, key);
+        return read(state, key);
+      };
+    return new Proxy(state, {
+      get: trap(Reflect.get),
+      has: trap(Reflect.has),
+      getOwnPropertyDescriptor: trap(Reflect.getOwnPropertyDescriptor),
+      set: (_, key, value) => Reflect.set(state, key, value),
+    });
   }
 
-  private noteRead(state: State, key: PropertyKey): State {
+  /** Notes the read. It throws if the key has another value for code that waits for the factory. */
+  private checkRead(state: State, key: PropertyKey): void {
     const { root, entry } = this;
-    if (entry.status !== 'pending' || this.keys.has(key)) return state;
+    if (entry.status !== 'pending' || this.pushesByKey.has(key)) return;
     // The factory may call `withState` or `pushState` itself, and then reads its own value.
     const pushed = root.pushes?.findLast((it) => it.key === key);
-    if (!Object.is(state[key], root.state[key]) || pushed?.factory === entry) return state;
+    if (!Object.is(state[key], root.state[key]) || pushed?.factory === entry) return;
 
-    this.keys.set(key, pushed);
-    for (const caller of entry.callers ?? []) {
-      if (!Object.is(caller.state[key], state[key])) throw changedKeyError(key);
+    this.pushesByKey.set(key, pushed);
+    for (const branch of entry.callerBranches ?? []) {
+      if (!Object.is(branch.state[key], state[key])) throw changedKeyError(key);
     }
-    return state;
   }
 }
 
 /** Returns a key that has another value in `scope` than it had for the factory of `entry`. */
 export function findChangedKey(scope: Scope, entry: ValueEntry): PropertyKey | undefined {
   const { rootBranch } = scope.record;
-  // Only `withState`, `pushState` and a watched factory create the root branch.
+  // Without a root branch, the request has used neither `withState` nor `pushState`.
   if (!rootBranch) return undefined;
   const callers = callersOf(scope, rootBranch);
-  for (const { stateReads, usualKeys } of withDependencies(entry)) {
-    for (const key of stateReads?.keys.keys() ?? usualKeys ?? []) {
-      const pushed = stateReads?.keys.get(key);
+  for (const { stateReads, keysOfFirstCall } of withDependencies(entry)) {
+    for (const key of stateReads?.pushesByKey.keys() ?? keysOfFirstCall ?? []) {
+      const pushed = stateReads?.pushesByKey.get(key);
       const seen = pushed ? pushed.value : unpushedValue(rootBranch, key);
       if (callers.some(({ state }) => !Object.is(state[key], seen))) return key;
     }
@@ -72,8 +75,8 @@ export function addCaller(scope: Scope, entry: ValueEntry): void {
   const callers = callersOf(scope, rootBranch);
   for (const each of withDependencies(entry)) {
     if (each.status !== 'pending') continue;
-    each.callers ??= new Set();
-    for (const caller of callers) each.callers.add(caller);
+    each.callerBranches ??= new Set();
+    for (const caller of callers) each.callerBranches.add(caller);
   }
 }
 
@@ -88,10 +91,11 @@ export function changedKeyError(key: PropertyKey): Error {
 /** A factory asks for other values on behalf of its own callers. */
 function callersOf({ branch, valueBeingCreated }: Scope, root: StateBranch): StateBranch[] {
   if (branch) return [branch];
-  const callers = valueBeingCreated?.status === 'pending' && valueBeingCreated.callers;
+  const callers = valueBeingCreated?.status === 'pending' && valueBeingCreated.callerBranches;
   return callers ? [...callers] : [root];
 }
 
+/** The value that `key` would have without `pushState`. */
 function unpushedValue({ pushes, state }: StateBranch, key: PropertyKey): unknown {
   const oldest = pushes?.find((it) => it.key === key);
   return oldest ? oldest.covered?.value : state[key];

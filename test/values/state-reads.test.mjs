@@ -94,11 +94,23 @@ describe('a factory that is watched', () => {
     }
   });
 
-  it('writes to the real state, and may return it', () =>
+  it('writes to the real state', () =>
     inJob((ctx) => {
       const state = perRequest(() => Object.assign(ctx.state, { user: 'ann' }));
-      expect(state.get()).to.equal(ctx.state).and.to.eql({ tenant: 'south', user: 'ann' });
+      state.get();
+      expect(ctx.state).to.eql({ tenant: 'south', user: 'ann' });
     }));
+
+  it('may return undefined', async () => {
+    expect(await inJob(perRequest(() => undefined).get)).to.equal(undefined);
+  });
+
+  it('is refused if it only checks for the key', async () => {
+    for (const has of [Object.hasOwn, Reflect.has]) {
+      const value = perRequest((ctx) => has(ctx.state, 'tenant'));
+      await inJob(() => expectRefusal(() => withState({ tenant: 'north' }, value.get)), {});
+    }
+  });
 
   it('runs on a sealed ctx, and on a mock with no state', async () => {
     for (const ctx of [Object.seal({ state: {} }), {}]) {
