@@ -18,7 +18,6 @@ import type { AnyKoa, KoaLike } from './types';
 /** Members that an app has in both Koa 2 and Koa 3, but that Koa's types do not declare. */
 interface KoaInternals extends Koa {
   request: ExtendedRequest;
-  callback: (...args: unknown[]) => ReturnType<Koa['callback']>;
   handleRequest: (ctx: Koa.Context, middleware: ComposedMiddleware) => Promise<void>;
 }
 
@@ -65,17 +64,9 @@ export function isExtended(app: AnyKoa): boolean {
 
 /** Koa looks up `handleRequest` for each request, so this also works after `app.listen()`. */
 function wrapHandleRequest(app: KoaInternals): void {
-  const { callback, handleRequest } = app;
-  const wrapMiddleware = watchMiddleware();
+  const { handleRequest } = app;
+  const wrapMiddleware = watchMiddleware(app);
   const checkOptions = createOptionChecker(app);
-
-  // A custom `compose` may copy the list of middleware. Koa's own reads it for each request.
-  function callbackWithWrappers(this: Koa, ...args: unknown[]): unknown {
-    wrapMiddleware(this.middleware);
-    return callback.apply(this, args);
-  }
-  const method = { value: callbackWithWrappers, writable: true, configurable: true };
-  Object.defineProperty(app, 'callback', method);
 
   app.handleRequest = function (ctx, middleware) {
     wrapMiddleware(this.middleware);

@@ -16,7 +16,9 @@ export function refuseIgnoredTrust({ middleware }: Koa): void {
     }
     return first ? first(ctx, next) : next();
   }
-  Object.defineProperty(checkTrust, 'name', { value: first?.name ?? checkTrust.name });
   // Inserting an item would make a request that is under way run one middleware twice.
-  middleware[0] = Object.assign(checkTrust, first);
+  middleware[0] = Object.defineProperties(
+    checkTrust,
+    Object.getOwnPropertyDescriptors(first ?? {}),
+  );
 }

@@ -72,7 +72,7 @@ describe('an extended app, with its context, works behind', () => {
     expect([headers['content-encoding'], brotliDecompressSync(bytes).length]).to.eql(['br', 5000]);
   });
 
-  it('koa-compress, which pulls a streamed body in its own branch, as the docs warn', async () => {
+  it('koa-compress, which does not change the state that a streamed body sees', async () => {
     const app = createApp().use((_, next) => withState({ where: 'branch' }, next));
     app.use(compress()).use((ctx) => {
       ctx.type = 'text';
@@ -87,7 +87,7 @@ describe('an extended app, with its context, works behind', () => {
     const { bytes } = await send(server, { headers: { 'accept-encoding': 'br' } });
     expect([String(brotliDecompressSync(bytes)), (await send(server)).text]).to.eql([
       'branch',
-      'own',
+      'branch',
     ]);
   });
 

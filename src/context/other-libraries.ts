@@ -7,10 +7,13 @@ import { shared } from '../shared';
 import type { Scope } from './scope';
 import { enterRequest, isCurrentRequest } from './storage';
 
+/** Node's own default is an object with no prototype, which doubles the cost of a capture. */
+const NO_OPTIONS = {};
+
 /** Captures the current value of every `AsyncLocalStorage`, including ours. */
 export function captureContext(): AsyncResource {
   // `AsyncLocalStorage.snapshot()` does the same, but takes microseconds, not nanoseconds.
-  return new AsyncResource('koa-ambient');
+  return new AsyncResource('koa-ambient', NO_OPTIONS);
 }
 
 /**

@@ -6,7 +6,7 @@ import { shared } from '../shared';
 import type { Started } from '../types';
 import type { ValueEntry } from '../values/entry';
 import { requireScope } from './current-ctx';
-import { noteInnerScope } from './inner-scopes';
+import { openInnerScope } from './inner-scopes';
 import { deriveScope } from './scope';
 import { currentScope, startInScope } from './storage';
 
@@ -46,9 +46,7 @@ export function withState<T>(values: Partial<DefaultState>, fn: () => T): Starte
   expectFunction('withState()', 'fn', fn);
   const scope = requireScope('withState()');
   const state = { ...currentBranch(scope.record).state, ...values };
-  const result = startInScope(deriveScope(scope, { branch: { state } }), fn);
-  noteInnerScope(scope, result);
-  return result;
+  return openInnerScope(scope, () => startInScope(deriveScope(scope, { branch: { state } }), fn));
 }
 
 /** The branch that `ctx.state` of this request shows to the calling code. */

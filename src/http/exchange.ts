@@ -105,7 +105,6 @@ export class Exchange {
 
   /** `source` no longer feeds a body stream, such as gzip, but may still be running. */
   unpipeFromBody(source: Readable): void {
-    if (this.isDelivered) return;
     const follow = this.unpipeFromBody.bind(this);
     if ('writable' in source) source.on('unpipe', follow);
     // `pipeline` is about to destroy its streams. One that stays writable may feed other clients.

@@ -1,89 +1,109 @@
 // A queue or a callback API can call `next` in the async context of another request, or of none.
-// All later middleware would then run as another user. So we wrap each middleware, and give it a
-// `next` that returns to the context in which that middleware started.
-import type { Context, Next } from 'koa';
+// All later middleware would then run as another user. So we wrap each middleware. If it starts in
+// the wrong context, we go back to the one in which the previous middleware started.
+import type { Context, default as Koa, Next } from 'koa';
 import { captureContext } from '../context/other-libraries';
-import { deriveScope, type Scope } from '../context/scope';
-import { currentScope, isCurrentRequest, runInScope } from '../context/storage';
-import { findRecord } from '../request/record';
+import { deriveScope } from '../context/scope';
+import { currentScope, runInScope } from '../context/storage';
+import { findRecord, type RequestRecord } from '../request/record';
 import { shared } from '../shared';
 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- accepts any state and context
 export type AnyMiddleware = (ctx: any, next: Next) => unknown;
 
-/** `@koa/router` has these public members on the result of `routes()`. */
-type RouterMiddleware = AnyMiddleware & { router?: { stack?: { stack?: AnyMiddleware[] }[] } };
+/** The public members of a `@koa/router`, which is a member of the result of `routes()`. */
+type Router = { stack: { stack?: AnyMiddleware[] }[] };
+type RouterMiddleware = AnyMiddleware & { router?: Router };
 
 const wrappers = shared('middlewareWrappers', () => new WeakSet<AnyMiddleware>());
 
-/** Returns a function that wraps the app's middleware in place, whenever that list has changed. */
-export function watchMiddleware(): (middleware: AnyMiddleware[]) => void {
+/**
+ * Wraps the app's middleware in place, but late enough that set-up code can still find its own
+ * functions in that list. Call the result for each request, in case the list has changed.
+ */
+export function watchMiddleware(app: Koa): (middleware: AnyMiddleware[]) => void {
   let wrapped: AnyMiddleware[] = [];
-  return (middleware) => {
+  function wrapChanges(middleware: AnyMiddleware[]): void {
     if (middleware.every((fn, index) => fn === wrapped[index])) return;
     wrapInPlace(middleware);
     wrapped = [...middleware];
-  };
+  }
+  // A mounted app handles no request itself, and a custom `compose` may copy the list.
+  const wrapSoon = (): void => void Promise.resolve().then(() => wrapChanges(app.middleware));
+  wrapSoon();
+  callBefore(app, 'use', wrapSoon);
+  callBefore(app, 'callback', () => wrapChanges(app.middleware));
+  return wrapChanges;
+}
+
+function callBefore(app: Koa, name: 'use' | 'callback', hook: () => void): void {
+  const method = Reflect.get(app, name) as (...args: unknown[]) => unknown;
+  function hooked(this: Koa, ...args: unknown[]): unknown {
+    hook();
+    return method.apply(this, args);
+  }
+  Object.defineProperty(app, name, { value: hooked, writable: true, configurable: true });
 }
 
 export function wrapMiddleware(fn: RouterMiddleware): AnyMiddleware {
   // `koa-compose` has its own error for anything but a function.
   if (typeof fn !== 'function' || wrappers.has(fn)) return fn;
-  const { router } = fn;
-  let wrappedRoutes = 0;
-
-  function wrapper(this: unknown, ctx: Context, next: Next): unknown {
-    while (router?.stack && wrappedRoutes < router.stack.length) {
-      wrapInPlace(router.stack[wrappedRoutes]?.stack ?? []);
-      wrappedRoutes++;
-    }
-    const scope = currentScope();
-    // An app that is not extended may use the same router.
-    const isOwnRequest = scope && (scope.record.ctx === ctx || scope.record === findRecord(ctx));
-    if (!isOwnRequest || !next) return fn.call(this, ctx, next);
-    if (!scope.record.tracker.hasTrackedWorkOrTransaction()) {
-      return callWithBoundNext.call(this, fn, scope, ctx, next);
-    }
-    // Tell this middleware's code from the background work that earlier middleware has started.
-    const ownScope = deriveScope(scope, { middleware: fn });
-    return runInScope(ownScope, callWithBoundNext.bind(this, fn, ownScope, ctx, next));
-  }
+  const wrapper = Array.isArray(fn.router?.stack) ? wrapRoutes(fn, fn.router) : keepInRequest(fn);
   wrappers.add(wrapper);
   // Tracing libraries read the name of a middleware, and members such as `_name` and `router`.
-  Object.defineProperty(wrapper, 'name', { value: fn.name });
-  return Object.setPrototypeOf(wrapper, fn) as AnyMiddleware;
+  return Object.defineProperties(wrapper, Object.getOwnPropertyDescriptors(fn));
+}
+
+/** The router itself runs none of the app's code, so only its routes need the right context. */
+function wrapRoutes(dispatch: AnyMiddleware, router: Router): AnyMiddleware {
+  let wrappedRoutes = 0;
+  return function (this: unknown, ctx: Context, next: Next) {
+    // An app can add routes at any time.
+    for (; wrappedRoutes < router.stack.length; wrappedRoutes++) {
+      wrapInPlace(router.stack[wrappedRoutes]?.stack ?? []);
+    }
+    return dispatch.call(this, ctx, next);
+  };
+}
+
+function keepInRequest(fn: AnyMiddleware): AnyMiddleware {
+  const takesNext = fn.length !== 1;
+  return function wrapper(this: unknown, ctx: Context, next: Next): unknown {
+    const scope = currentScope();
+    if (!scope || (scope.record.ctx !== ctx && scope.record !== findRecord(ctx))) {
+      // An app that is not extended may use the same router.
+      const record = findRecord(ctx);
+      return record ? resume(record, wrapper.bind(this, ctx, next)) : fn.call(this, ctx, next);
+    }
+
+    const { record } = scope;
+    // Fast path: the first middleware has the arrival context, and a handler has no `next` to lose.
+    if (record.middlewareScope && takesNext) record.middlewareContext = captureContext();
+    record.innerScopes = undefined;
+    record.middlewareScope = scope;
+    if (!record.tracker.hasTrackedWorkOrTransaction()) return fn.call(this, ctx, next);
+    // Tell this middleware's code from the background work that earlier middleware has started.
+    record.middlewareScope = deriveScope(scope, { middleware: fn });
+    return runInScope(record.middlewareScope, fn.bind(this, ctx, next));
+  };
 }
 
 function wrapInPlace(middleware: AnyMiddleware[]): void {
   middleware.forEach((fn, index) => Reflect.set(middleware, index, wrapMiddleware(fn)));
 }
 
-function callWithBoundNext(
-  this: unknown,
-  fn: AnyMiddleware,
-  scope: Scope,
-  ctx: Context,
-  next: Next,
-): unknown {
-  const { record } = scope;
-  // Fast path: the first middleware starts in the context that was captured just before it.
-  const context =
-    record.hasStartedMiddleware || scope !== record ? captureContext() : record.arrivalContext!;
-  record.hasStartedMiddleware = true;
-  const scopesBefore = record.innerScopes?.count ?? 0;
-  return fn.call(this, ctx, () => {
-    if (isCurrentRequest(record)) return next();
-    return expectNoOpenScope(scope, scopesBefore).then(() => context.runInAsyncScope(next));
-  });
-}
-
-async function expectNoOpenScope(scope: Scope, scopesBefore: number): Promise<void> {
+/** Calls `middleware` in the context in which the request's previous middleware started. */
+async function resume(record: RequestRecord, middleware: () => unknown): Promise<unknown> {
+  const scope = record.middlewareScope ?? record;
+  const context = record.middlewareContext ?? record.arrivalContext!;
   // An inner scope is noted only once its callback has returned.
   await Promise.resolve();
-  if (!(await scope.record.innerScopes?.isOpen(scope, scopesBefore))) return;
-  throw new Error(
-    "next() was called outside its request's async context, while the middleware had a " +
-      'database.run() or a withState() open. The later middleware would have escaped it. Pass ' +
-      'AsyncLocalStorage.bind(next) to the queue or the callback, instead of next.',
-  );
+  if (await record.innerScopes?.isOpen(scope)) {
+    throw new Error(
+      "next() was called outside its request's async context, while the middleware had a " +
+        'database.run() or a withState() open. The later middleware would have escaped it. Pass ' +
+        'AsyncLocalStorage.bind(next) to the queue or the callback, instead of next.',
+    );
+  }
+  return context.runInAsyncScope(() => runInScope(scope, middleware));
 }

@@ -56,6 +56,12 @@ export class Peer {
     return this.canonical;
   }
 
+  /** Forgets the previous request. It returns `false` if a library has changed the address. */
+  reuseFor(socket: ServerSocket): boolean {
+    this.lastWalk = undefined;
+    return socket.remoteAddress === this.remoteAddress;
+  }
+
   isTrustedBy(trust: Trust): boolean {
     if (trust === this.trustedBy) return true;
     const hop = 0;
@@ -91,8 +97,15 @@ export class Peer {
  * it too.
  */
 export function peerOf(req: IncomingMessage & { [PEER]?: Peer }): Peer {
-  req[PEER] ??= new Peer(req.socket, req.httpVersionMajor === 2);
+  req[PEER] ??= req.httpVersionMajor === 2 ? new Peer(req.socket, true) : peerOfSocket(req.socket);
   return req[PEER];
+}
+
+/** Fast path: the requests on one connection have one peer, so its address is checked only once. */
+function peerOfSocket(socket: (ServerSocket & { [PEER]?: Peer }) | null | undefined): Peer {
+  if (!socket?.server) return new Peer(socket);
+  if (!socket[PEER]?.reuseFor(socket)) socket[PEER] = new Peer(socket);
+  return socket[PEER];
 }
 
 /** Makes `req` seem to come from `remoteAddress`, whatever its socket says. */

@@ -1,6 +1,7 @@
 import type { AsyncResource } from 'node:async_hooks';
 import type { Context } from 'koa';
 import type { InnerScopes } from '../context/inner-scopes';
+import type { Scope } from '../context/scope';
 import type { StateBranch } from '../context/state';
 import type { StreamedBodies } from '../http/streamed-bodies';
 import { shared } from '../shared';
@@ -30,12 +31,14 @@ export class RequestRecord {
   values?: Map<object, ValueEntry>;
   /** The state that code sees outside every `withState`. */
   rootBranch: StateBranch | undefined = undefined;
-  innerScopes?: InnerScopes;
+  innerScopes: InnerScopes | undefined = undefined;
   /** Set while a body stream is too slow to stop. It may use the values even after the end. */
   stoppingBodies?: StreamedBodies | undefined;
   /** The async context of other libraries when the request arrived. */
   arrivalContext: AsyncResource | undefined = undefined;
-  hasStartedMiddleware = false;
+  /** Where the latest middleware started: our scope, and the context of other libraries. */
+  middlewareScope: Scope | undefined = undefined;
+  middlewareContext: AsyncResource | undefined = undefined;
 
   constructor(readonly ctx: Context) {
     this.tracker = new EndTracker(busyCounterOf(ctx.app));

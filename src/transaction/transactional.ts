@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { noteInnerScope } from '../context/inner-scopes';
+import { openInnerScope } from '../context/inner-scopes';
 import type { AnyScope } from '../context/scope';
 import { currentAnyScope } from '../context/storage';
 import { expectFunction, expectOptions } from '../errors';
@@ -147,9 +147,7 @@ export function transactional(
   function outside<T>(fn: () => T): Started<T> {
     expectFunction('outside()', 'fn', fn);
     const scope = currentAnyScope();
-    const result = startInFrame(scope, database, {}, fn);
-    noteInnerScope(scope, result);
-    return result;
+    return openInnerScope(scope, () => startInFrame(scope, database, {}, fn));
   }
 
   const traits = driver[HANDLE_TRAITS];
@@ -182,9 +180,7 @@ function rejectInsteadOfThrow(
 ): Transactional<unknown>['run'] {
   return (callback: () => unknown, options?: unknown): Promise<never> => {
     try {
-      const result = fn(callback, options);
-      noteInnerScope(currentAnyScope(), result);
-      return result as Promise<never>;
+      return openInnerScope(currentAnyScope(), () => fn(callback, options)) as Promise<never>;
     } catch (error) {
       return Promise.reject(error as Error);
     }

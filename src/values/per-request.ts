@@ -54,8 +54,8 @@ export interface PerRequestOptions<T> {
  * calls the factory again. Call `perRequest` once, at the top of a module.
  *
  * @example
- * const connection = perRequest(() => pool.connect(), { dispose: (client) => client.release() });
- * const { rows } = await (await connection.get()).query('select 1');
+ * const logFile = perRequest(() => open('audit.log', 'a'), { dispose: (file) => file.close() });
+ * await (await logFile.get()).write('Signed in\n');
  */
 export function perRequest<T, Ctx extends object = Context>(
   create: CtxCallback<PromiseLike<T>, Ctx>,

@@ -385,3 +385,19 @@ describe('request.peer', () => {
     expect((await send(await listen(server))).text).to.equal('[""]');
   });
 });
+
+describe('two requests on one connection', () => {
+  it('each get their own addresses, also if a library has changed that of the socket', async () => {
+    const app = createApp({ proxy: true }).use((ctx) => {
+      ctx.body = ctx.ip;
+      if (ctx.path === '/change')
+        Object.defineProperty(ctx.socket, 'remoteAddress', { value: '192.0.2.1' });
+    });
+    const server = await serve(app);
+    const agent = new http.Agent({ keepAlive: true, maxSockets: 1 });
+    const ipOf = async (path, address) =>
+      (await send(server, { agent, path, headers: { 'x-forwarded-for': address } })).text;
+    const ips = [await ipOf('/', CLIENT), await ipOf('/change', OTHER), await ipOf('/', CLIENT)];
+    expect(ips).to.eql([CLIENT, OTHER, '192.0.2.1']);
+  });
+});

@@ -59,6 +59,11 @@ describe('next(), called in the context of another request or of none,', () => {
       createApp()
         .use(connect((req, res, next) => outside(next)))
         .use(answer),
+    "a queue just inside an earlier middleware's withState": () =>
+      createApp()
+        .use((ctx, next) => withState({}, next))
+        .use(limiter())
+        .use(answer),
     'extend after use': () => extend(new Koa().use(limiter()).use(answer)),
     'a compose option that copies the list': () =>
       createApp({ compose: (list) => compose([...list]) })
@@ -73,6 +78,12 @@ describe('next(), called in the context of another request or of none,', () => {
       const bootstrap = () => new Koa().use(limiter()).use(answer);
       return createApp().use(perTenant({ key: () => 'north', bootstrap }));
     },
+    'a mounted app that is extended': () =>
+      createApp().use(mount(createApp().use(limiter()).use(answer))),
+    'a mounted app that is extended last': () =>
+      createApp().use(
+        mount(extend(new Koa().use(new Router().get('/:user', limiter(), answer).routes()))),
+      ),
     'a queue before a mounted app': () =>
       createApp()
         .use(limiter())
@@ -187,7 +198,7 @@ describe('wrapping the middleware', () => {
   });
 
   it('keeps no memory for the finished calls of withState', () =>
-    runInCtx({}, async () => {
+    during(async () => {
       const sizes = [];
       for (let round = 0; round < 50; round++) {
         for (let n = 0; n < 2000; n++) await withState({}, async () => n);

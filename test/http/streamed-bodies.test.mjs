@@ -187,6 +187,29 @@ describe('a streamed body, after a client disconnect,', () => {
   });
 });
 
+describe('a generator in a pipeline, on HEAD,', () => {
+  it('keeps its values until it has stopped', async () => {
+    captureTimers(2000);
+    const log = [];
+    const connection = perRequest(() => 'used', { dispose: () => log.push('released') });
+    async function* rows() {
+      try {
+        for (;;) yield await severalTurns(connection.get());
+      } finally {
+        log.push(await severalTurns().then(connection.get));
+      }
+    }
+    await outcomeOf(
+      (app) => protocols['HTTP/1.1'](app, 'HEAD'),
+      async (ctx) => {
+        ctx.body = pipeline(Readable.from(rows()), createGzip(), () => {});
+        await until(connection.peek);
+      },
+    );
+    expect(log).to.eql(['used', 'released']);
+  });
+});
+
 describe('a web stream that Koa does not read', () => {
   const ways = {
     'on HEAD': () => {},

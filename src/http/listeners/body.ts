@@ -1,5 +1,7 @@
 import type { Readable } from 'node:stream';
 import { runInRequest } from '../../context/other-libraries';
+import { deriveScope } from '../../context/scope';
+import { currentScope, isCurrentRequest, runInScope } from '../../context/storage';
 import { shared } from '../../shared';
 import type { Exchange } from '../exchange';
 import { callListener } from './call';
@@ -41,12 +43,17 @@ export function guardBody(body: Readable, exchange: Exchange): void {
   replaceMethod(body, 'emit', guardedEmit);
   if (!owner) return;
 
+  const branch = isCurrentRequest(owner.record) ? currentScope()!.branch : undefined;
+  /** A stream that became the body inside `withState` goes on seeing that state. */
+  function runInBranch(fn: () => unknown): unknown {
+    return branch ? runInScope(deriveScope(currentScope()!, { branch }), fn) : fn();
+  }
   for (const name of IMPLEMENTATION) {
     const method = Reflect.get(body, name) as Method | undefined;
     // In a file stream, `end` is a position.
     if (typeof method !== 'function') continue;
     replaceMethod(body, name, function (this: Readable, ...args: unknown[]) {
-      return runInRequest(record, () => method.apply(this, args));
+      return runInRequest(record, () => runInBranch(() => method.apply(this, args)));
     });
   }
 }

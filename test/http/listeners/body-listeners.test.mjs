@@ -1,9 +1,17 @@
 import { Duplex, PassThrough, Readable, Transform } from 'node:stream';
 import { expect } from 'chai';
 import Koa from 'koa';
-import { drain, onEnd, runInCtx, tryCurrentCtx } from 'koa-ambient';
+import { drain, onEnd, runInCtx, tryCurrentCtx, withState } from 'koa-ambient';
 import { fail } from '../../support/contract.mjs';
-import { collectCrashes, createApp, gate, send, serve, until } from '../../support/http.mjs';
+import {
+  collectCrashes,
+  createApp,
+  gate,
+  send,
+  serve,
+  severalTurns,
+  until,
+} from '../../support/http.mjs';
 import { countedValue, LISTENER_FORMS } from '../../support/listeners.mjs';
 import { boom, protocols } from '../../support/outcome.mjs';
 
@@ -161,6 +169,20 @@ describe('a stream in ctx.body', () => {
       return body;
     },
   };
+
+  it('sees the state of the withState in which it became the body', async () => {
+    const app = createApp().use((ctx) => {
+      async function* rows() {
+        yield ctx.state.shop;
+        yield await severalTurns().then(() => ctx.state.shop);
+      }
+      ctx.state.shop = 'north';
+      withState({ shop: 'south' }, () => {
+        ctx.body = Readable.from(rows());
+      });
+    });
+    expect((await send(await serve(app))).text).to.equal('southsouth');
+  });
 
   for (const [name, create] of Object.entries(streams)) {
     it(`runs ${name} in its own request, whoever drives it`, async () => {
