@@ -390,8 +390,9 @@ describe('two requests on one connection', () => {
   it('each get their own addresses, also if a library has changed that of the socket', async () => {
     const app = createApp({ proxy: true }).use((ctx) => {
       ctx.body = ctx.ip;
-      if (ctx.path === '/change')
+      if (ctx.path === '/change') {
         Object.defineProperty(ctx.socket, 'remoteAddress', { value: '192.0.2.1' });
+      }
     });
     const server = await serve(app);
     const agent = new http.Agent({ keepAlive: true, maxSockets: 1 });

@@ -2,15 +2,7 @@ import { AsyncLocalStorage, AsyncResource } from 'node:async_hooks';
 import Router from '@koa/router';
 import { expect } from 'chai';
 import Koa from 'koa';
-import {
-  currentCtx,
-  extend,
-  perTenant,
-  runInCtx,
-  tryCurrentCtx,
-  waitUntil,
-  withState,
-} from 'koa-ambient';
+import { currentCtx, extend, perTenant, tryCurrentCtx, waitUntil, withState } from 'koa-ambient';
 import compose from 'koa-compose';
 import connect from 'koa-connect';
 import mount from 'koa-mount';
