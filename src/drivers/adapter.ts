@@ -1,9 +1,11 @@
 // Turns an adapter into the options for `transactional`. It runs the ORM's own transaction, and
 // checks the ORM's result against what happened on the connection.
+import { isDeepStrictEqual } from 'node:util';
 import { currentAnyScope } from '../context/storage';
 import { reportOrPrint, rolledBackError } from '../transaction/errors';
 import {
   currentDriverCall,
+  type Database,
   type DriverCall,
   findFrame,
   HANDLE_TRAITS,
@@ -13,14 +15,17 @@ import type { TransactionalOptions } from '../transaction/types';
 import { giveBack, type Loan } from './guards/connection';
 import { runInSqlSavepoint } from './guards/nested';
 import { NestingLevel, type Work } from './guards/nesting-level';
-import { warnIfEscaping, watchCallback } from './guards/warnings';
-import { canJoin, keepOwnOptions, parseOptions, type RunOptions } from './options';
-import { explainRefusal, retryAfterConflicts } from './retry';
+import {
+  canJoin,
+  type OwnOptions,
+  parseIsolationLevel,
+  parseOptions,
+  type RunOptions,
+} from './options';
+import { retryAfterConflicts } from './retry';
 
 /** What differs between ORMs. `Orm` is the type of the root and of a transaction's handle. */
 export interface Adapter<Orm, OwnLoan extends Loan = Loan> {
-  /** The options that the ORM gets unchanged, if `parseOptions` does not know their name or value. */
-  readonly ownOptions: string[];
   /** Makes `typeof db` give `'object'`. By default, `db` is a function, as a Knex instance is. */
   readonly isObject?: true;
   /** Checks and prepares the instance. It returns its pool, or an object that stands for that. */
@@ -33,8 +38,10 @@ export interface Adapter<Orm, OwnLoan extends Loan = Loan> {
   savepoint?(level: NestingLevel<OwnLoan['connection']>, work: Work<Orm>): PromiseLike<unknown>;
   /** The isolation level of a transaction that asks for none, if it is not `read committed`. */
   defaultIsolation?(root: Orm): string | undefined;
-  /** Replaces `root.transaction()`, if that takes no callback. `watch` has to wrap the callback. */
-  watchTransaction?(root: Orm, watch: <T>(callback: T) => T): unknown;
+  /** The options that only this ORM has, each with its default. */
+  ownOptions?(root: Orm): OwnOptions;
+  /** What `db[name]` is outside `run`, if not `root[name]`. This makes `transaction` a `run`. */
+  rootMember?(root: Orm, name: PropertyKey, database: Database): unknown;
 }
 
 export interface Transaction<Orm, OwnLoan extends Loan = Loan> {
@@ -81,27 +88,37 @@ export function createDriver<Orm, OwnLoan extends Loan, Result>(
 }
 
 function begin<Orm>(adapter: Adapter<Orm>, root: Orm, work: Work<Orm>, userOptions: unknown) {
-  const options = parseOptions(userOptions);
-  const transactOnce = (): Promise<void> => transact(adapter, root, work, options);
-  return options.retries ? retryAfterConflicts(options.retries, transactOnce) : transactOnce();
+  const call = requireDriverCall();
+  const source = adapter.prepare(root);
+  const ownDefaults = adapter.ownOptions?.(root);
+  const options = parseOptions(userOptions, ownDefaults);
+  // Equal options may include one that a wrapper of `begin` has removed.
+  const canJoinThis = (nested: unknown, outer: unknown): boolean =>
+    isDeepStrictEqual(nested, outer) || canJoin(parseOptions(nested, ownDefaults), options);
+  call.settings.canJoin = canJoinThis;
+
+  const { isolationLevel, accessMode, retries, own } = options;
+  const withDefaults: RunOptions = {
+    isolationLevel:
+      isolationLevel ?? parseIsolationLevel(adapter.defaultIsolation?.(root)) ?? 'read committed',
+    accessMode,
+    retries,
+    own: own ? { ...ownDefaults, ...own } : ownDefaults,
+  };
+  const transactOnce = (): Promise<void> =>
+    transact(adapter, root, new NestingLevel(call, source, withDefaults), work, options);
+  return retries ? retryAfterConflicts(call, retries, transactOnce) : transactOnce();
 }
 
 async function transact<Orm>(
   adapter: Adapter<Orm>,
   root: Orm,
+  level: NestingLevel,
   work: Work<Orm>,
   options: RunOptions,
 ): Promise<void> {
-  const source = adapter.prepare(root);
-  const call = requireDriverCall();
-  keepOwnOptions(call.database, options, adapter.ownOptions);
-  warnIfEscaping(findFrame(call.scope, call.database), source);
-  call.settings.canJoin = canJoin;
-  const level = new NestingLevel(call, source, {
-    isolationLevel: options.isolationLevel ?? adapter.defaultIsolation?.(root) ?? 'read committed',
-    accessMode: options.accessMode,
-  });
-
+  const { call } = level;
+  call.hasConflict = false;
   const connecting = adapter.connect?.(root);
   const loan = connecting && (await connecting);
   call.level = level;
@@ -109,7 +126,8 @@ async function transact<Orm>(
     if (loan) level.connection = loan.connection;
     await adapter.transact(root, { level, work, options, loan: loan! });
   } catch (error) {
-    if (level.status === 'failed') explainRefusal(error, level.connection.refusalCause);
+    // There is no connection if the ORM could not get one.
+    call.hasConflict = Boolean(level.connection?.conflict);
     if (level.status !== 'succeeded') throw error;
     if (!level.connection.hasCommitted) throw level.connection.createFailure?.() ?? error;
     // A hook or a logger has failed after the commit, and the writes are there to stay.
@@ -141,32 +159,10 @@ async function savepoint<Orm>(adapter: Adapter<Orm>, tx: Orm, work: Work<Orm>): 
   }
 }
 
-/**
- * Returns `root[name]`. With no `run` around it, `db.transaction(work)` is the ORM's own
- * transaction, which `db` does not join. So that method is wrapped, to warn if `work` uses `db`.
- */
-function readMember<Orm>(adapter: Adapter<Orm>, database: object, root: Orm, name: PropertyKey) {
-  const member = (root as Record<PropertyKey, unknown>)[name];
-  // A Prisma model can have such a name too.
-  if ((name !== 'transaction' && name !== '$transaction') || typeof member !== 'function') {
-    return member;
-  }
-  if (findFrame(currentAnyScope(), database)?.attempt) return member;
-  let source: object;
-  try {
-    source = adapter.prepare(root);
-  } catch {
-    // Only `run` needs a root that the adapter supports.
-    return member;
-  }
-  const watch = <T>(argument: T): T =>
-    typeof argument === 'function'
-      ? (watchCallback(database, source, argument as never) as T)
-      : argument;
-  return new Proxy(member, {
-    apply: (_, self, args): unknown =>
-      adapter.watchTransaction?.(root, watch) ?? Reflect.apply(member, self, args.map(watch)),
-  });
+function readMember<Orm>(adapter: Adapter<Orm>, database: Database, owner: Orm, name: PropertyKey) {
+  const isRoot = !findFrame(currentAnyScope(), database)?.attempt;
+  const replacement = isRoot ? adapter.rootMember?.(owner, name, database) : undefined;
+  return replacement ?? (owner as Record<PropertyKey, unknown>)[name];
 }
 
 function requireDriverCall(): DriverCall {

@@ -1,7 +1,7 @@
 import { type Adapter, createDriver, type Driver } from './adapter';
 import type { Loan } from './guards/connection';
 import { expectSupported, hasMethods } from './guards/errors';
-import { runNested } from './guards/nested';
+import { enterRun, enterSavepoint } from './guards/nested';
 import type { NestingLevel, Work } from './guards/nesting-level';
 import type { PgClient, PgConnection } from './guards/pg-connection';
 import { borrowFrom, isPgPool, type PgPool, preparePool } from './guards/pg-pool';
@@ -25,8 +25,8 @@ interface Session extends Pick<Drizzle, 'transaction'> {
  *
  * @throws A `TypeError` for any other driver, or for a version that is not supported.
  * @example
- * const pool = new Pool({ connectionTimeoutMillis: 10_000 });
- * export const database = transactional(drizzleDriver(drizzle(pool, { schema })));
+ * const pool = new pg.Pool({ connectionTimeoutMillis: 10_000 });
+ * export const database = transactional(drizzleDriver(drizzle({ client: pool })));
  * export const db = database.handle;
  */
 export function drizzleDriver<Db extends { transaction: unknown; execute: unknown }>(
@@ -37,27 +37,26 @@ export function drizzleDriver<Db extends { transaction: unknown; execute: unknow
 }
 
 const adapter: Adapter<Drizzle, Loan<PgConnection>> = {
-  ownOptions: ['isolationLevel', 'accessMode', 'deferrable'],
+  ownOptions: () => ({ deferrable: false }),
   // Other libraries call Drizzle's `is(db, PgDatabase)`, which is false for any function.
   isObject: true,
   prepare,
   connect: (root) => borrowFrom(root.$client as PgPool),
-  transact(root, { level, work, options: { isolationLevel, accessMode, others } }) {
+  transact(root, { level, work, options: { isolationLevel, accessMode, own } }) {
     const client = level.connection.clientFor(level);
-    const config = (isolationLevel ?? accessMode ?? others) && {
+    const config = (isolationLevel ?? accessMode ?? own) && {
       isolationLevel,
       accessMode,
-      ...others,
+      ...own,
     };
     return guardSession(root.session, client, level).transaction((tx) => {
       tx.$client = { query: client.query };
       if (root.$primary) tx.$primary = tx;
-      const transaction: Drizzle['transaction'] = (callback, options) =>
-        runNested(level, callback, options);
-      tx.transaction = transaction;
+      tx.transaction = enterSavepoint(level);
       return level.run(work, tx);
     }, config);
   },
+  rootMember: (_root, name, database) => (name === 'transaction' ? enterRun(database) : undefined),
 };
 
 /** Drizzle lets a handle use its client after the transaction, so it gets a guarded one. */

@@ -1,14 +1,16 @@
 // The parts of Knex that the adapter uses, and what it changes on Knex's clients.
-import type { Transform } from 'node:stream';
+import type { Readable, Transform } from 'node:stream';
 import { detach } from '../context/current-ctx';
 import { startUpContext } from '../context/other-libraries';
 import { shared } from '../shared';
 import { endedError } from '../transaction/errors';
+import { findBypassError } from './guards/bypass';
 import { expectSupported, hasMethods } from './guards/errors';
 import type { MysqlClient } from './guards/mysql-connection';
+import type { NestingLevel } from './guards/nesting-level';
 import type { PgClient } from './guards/pg-connection';
 import { isPgPool, preparePool } from './guards/pg-pool';
-import { warnIfBypassing } from './guards/warnings';
+import { bindToCaller, isUnfinished } from './guards/streams';
 
 /** Knex's name for the callback of a transaction. */
 export type Container = (tx: Knex) => unknown;
@@ -68,8 +70,8 @@ export function prepareClient(knex: Knex | undefined): Client {
   // request that happened to open it, or the callbacks of a query stream would run as that user.
   const { acquireConnection, releaseConnection } = client;
   client.acquireConnection = function () {
-    warnIfBypassing(this.pool);
-    return detach(() => acquireConnection.call(this));
+    const bypassError = findBypassError(poolOf(this));
+    return bypassError ? Promise.reject(bypassError) : detach(() => acquireConnection.call(this));
   };
   client.releaseConnection = function (connection) {
     return startUpContext.runInAsyncScope(releaseConnection, this, connection);
@@ -77,21 +79,38 @@ export function prepareClient(knex: Knex | undefined): Client {
   return client;
 }
 
-/**
- * Knex refuses a late statement before our guard sees it, with an error that has no code. If that
- * is a stream's statement, Knex leaves the stream open forever. If a stream's statement fails, Knex
- * only emits `error`, which crashes the process if the stream has no reader yet.
- */
-export function reportErrors(tx: Knex): void {
+/** Knex may have been given a pg pool, which the app can also use directly. */
+export function poolOf({ config, pool }: Client): object {
+  return isPgPool(config.connectionPool) ? config.connectionPool : pool;
+}
+
+/** Covers what Knex does with a statement before our guard sees it, and with a stream after that. */
+export function guardClient(tx: Knex, level: NestingLevel): void {
   const { client } = tx;
   const { query, stream } = client;
+
+  /** Knex would refuse a late statement with an error that has no code, and leave its stream open. */
+  // eslint-disable-next-line @typescript-eslint/require-await -- turns a throw into a rejection
+  async function refuse(): Promise<never> {
+    level.admitStatement();
+    throw endedError();
+  }
+
   const checkedQuery: Client['query'] = (...args) =>
-    tx.isCompleted() ? Promise.reject(endedError()) : query.apply(client, args);
+    tx.isCompleted() ? refuse() : query.apply(client, args);
+
   const checkedStream: Client['stream'] = async (connection, statement, output, options) => {
-    output.on('error', () => {});
+    bindToCaller(output, ['emit']);
+    // Knex only emits `error`, which crashes the process if the stream has no reader yet.
+    output.on('error', (error) => output.destroy(error));
+    // Knex 2 leaves the source open when the reader stops early, which blocks the connection.
+    output.on('pipe', (source: Readable) => output.on('close', () => source.destroy()));
     try {
-      if (tx.isCompleted()) throw endedError();
-      return await stream.call(client, connection, statement, output, options);
+      if (tx.isCompleted()) await refuse();
+      level.admitStatement();
+      const streaming = stream.call(client, connection, statement, output, options);
+      level.connection.isStreamOpen = () => isUnfinished(output);
+      return await streaming;
     } catch (error) {
       output.destroy(error as Error);
       throw error;

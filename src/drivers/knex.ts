@@ -1,16 +1,18 @@
 import { type Adapter, createDriver, type Driver } from './adapter';
 import type { Loan } from './guards/connection';
 import { MysqlConnection } from './guards/mysql-connection';
+import { enterRun, enterSavepoint } from './guards/nested';
 import type { NestingLevel, Work } from './guards/nesting-level';
 import { PgConnection } from './guards/pg-connection';
 import {
   type Connection,
+  guardClient,
   type Knex,
+  poolOf,
   prepareClient,
-  reportErrors,
   type Transact,
 } from './knex-client';
-import { runKnexNested } from './knex-nested';
+import { runKnexTransaction } from './knex-transaction';
 import { isReadOnly } from './options';
 
 type KnexLoan = Loan<PgConnection | MysqlConnection> & { raw: Connection };
@@ -37,8 +39,7 @@ export function knexDriver<Db extends { client: unknown; transaction: unknown }>
 }
 
 const adapter: Adapter<Knex, KnexLoan> = {
-  ownOptions: ['isolationLevel'],
-  prepare: (root) => prepareClient(root).pool,
+  prepare: (root) => poolOf(prepareClient(root)),
   async connect(root) {
     const { client } = root;
     const raw = await client.acquireConnection();
@@ -50,18 +51,29 @@ const adapter: Adapter<Knex, KnexLoan> = {
     return { connection, raw, release };
   },
   async transact(root, { level, work, options, loan }) {
-    const { isolationLevel, accessMode, others } = options;
+    const { isolationLevel, accessMode } = options;
+    const setMode = () => level.connection.sendChecked(`set transaction ${accessMode}`);
     // For MySQL, Knex leaves out the comma between an isolation level and `READ ONLY`.
-    if (accessMode && isMysql(root)) {
-      await level.connection.sendChecked(`set transaction ${accessMode}`);
-    }
-    const settings = { isolationLevel, readOnly: isReadOnly(options) && !isMysql(root), ...others };
-    await runLevel(level, loan.raw, work, (run, config) =>
+    if (accessMode && isMysql(root)) await setMode();
+    // For PostgreSQL, it never says `READ WRITE`, although the server's default may be read-only.
+    const needsMode = accessMode === 'read write' && !isMysql(root);
+    const workInMode: Work<Knex> = needsMode ? (tx) => setMode().then(() => work(tx)) : work;
+
+    const settings = { isolationLevel, readOnly: isReadOnly(options) && !isMysql(root) };
+    await runLevel(level, loan.raw, workInMode, (run, config) =>
       root.transaction(run, Object.assign(settings, config)),
     );
   },
   defaultIsolation: (root) => (isMysql(root) ? 'repeatable read' : undefined),
   savepoint: (level, work) => (level.parent as KnexLevel).runChild!(level, work),
+  rootMember(root, name, database): Transact | undefined {
+    if (name !== 'transaction') return undefined;
+    // Without a callback, no code is inside the transaction, so `db` has nothing to join.
+    return (container, config) =>
+      typeof container === 'function'
+        ? runKnexTransaction(enterRun(database), container, config)
+        : root.transaction(container, config);
+  },
 };
 
 function isMysql({ client }: Knex): boolean {
@@ -87,10 +99,11 @@ function runLevel(level: KnexLevel, raw: Connection, work: Work<Knex>, transact:
     const ownTransaction = tx.context.transaction.bind(tx.context);
     const runChild = (child: KnexLevel, childWork: Work<Knex>): Promise<unknown> =>
       runLevel(child, raw, childWork, ownTransaction);
-    const transaction: Transact = (container, config) => runKnexNested(level, container, config);
+    const transaction: Transact = (container, config) =>
+      runKnexTransaction(enterSavepoint(level), container, config);
     level.runChild = runChild;
     tx.context.transaction = transaction;
-    reportErrors(tx);
+    guardClient(tx, level);
     return level.run(workAndCheck, tx);
   }
 

@@ -1,19 +1,27 @@
 // The parts of Kysely that the adapter uses, and the handle of a transaction.
 import { endedError } from '../transaction/errors';
-import { runNested } from './guards/nested';
+import { type Enter, enterSavepoint } from './guards/nested';
 import type { NestingLevel, Work } from './guards/nesting-level';
 
 type Provide = <T>(use: (connection: Connection) => T | Promise<T>) => Promise<T>;
 
 export type Settings = { isolationLevel?: unknown; accessMode?: unknown };
 
-/** The methods that return a new `Transaction`. */
-const DERIVING_METHODS = ['withPlugin', 'withoutPlugins', 'withSchema', 'withTables'] as const;
+/** The methods that return a new instance. Those with a `$` came with Kysely 0.29. */
+const DERIVING_METHODS = [
+  'withPlugin',
+  'withoutPlugins',
+  'withSchema',
+  'withTables',
+  '$extendTables',
+  '$omitTables',
+  '$pickTables',
+] as const;
 
-export interface Kysely extends Record<
-  (typeof DERIVING_METHODS)[number],
-  (argument: unknown) => Kysely
-> {
+type DerivingMethod = (typeof DERIVING_METHODS)[number];
+type Derive = (argument: unknown) => Kysely;
+
+export interface Kysely extends Partial<Record<DerivingMethod, Derive>> {
   constructor: new (parts: object) => Kysely;
   introspection: { constructor: new (db: Kysely) => unknown };
   getExecutor: () => Executor;
@@ -27,7 +35,9 @@ interface TransactionBuilder {
   execute: (callback: Work<Kysely>) => Promise<unknown>;
 }
 
-interface Executor {
+type PluginMethod = 'withPlugin' | 'withPlugins' | 'withPluginAtFront' | 'withoutPlugins';
+
+export interface Executor extends Record<PluginMethod, (argument: unknown) => Executor> {
   /** An instance shares this object with those that are derived from it, and with no other. */
   adapter: { supportsReturning: boolean; supportsTransactionalDdl: boolean };
   provideConnection: Provide;
@@ -64,32 +74,38 @@ export function guardTransaction(
       },
     },
   });
-  return allowNesting(handle, level);
+  // Kysely has no nested transactions, but code that calls `db.transaction()` may be inside `run`.
+  return replaceTransaction(handle, (callback, settings) =>
+    enterSavepoint(level)(() => callback(handle), settings),
+  );
+}
+
+/** Replaces a method of `db` that begins a transaction, or returns an instance that can begin one. */
+export function replaceMember(db: Kysely, name: PropertyKey, enter: Enter<Kysely>): unknown {
+  if (name === 'transaction') return () => createBuilder(enter);
+  const method = DERIVING_METHODS.find((each) => each === name);
+  const derive = method && db[method];
+  if (!derive) return undefined;
+  return (argument: unknown) =>
+    replaceTransaction(derive.call(db, argument), (callback, settings) =>
+      enter((tx) => callback(tx[method]!(argument)), settings),
+    );
+}
+
+function replaceTransaction(db: Kysely, enter: Enter<Kysely>): Kysely {
+  for (const name of ['transaction', ...DERIVING_METHODS] as const) {
+    if (db[name]) db[name] = replaceMember(db, name, enter) as never;
+  }
+  return db;
 }
 
 /** A stand-in for the result of `transaction()`. */
-export function createBuilder(
-  execute: (settings: Settings, callback: Work<Kysely>) => Promise<unknown>,
-  settings: Settings = {},
-): TransactionBuilder {
+function createBuilder(enter: Enter<Kysely>, settings: Settings = {}): TransactionBuilder {
   return {
-    setIsolationLevel: (isolationLevel) => createBuilder(execute, { ...settings, isolationLevel }),
-    setAccessMode: (accessMode) => createBuilder(execute, { ...settings, accessMode }),
-    execute: (callback) => execute(settings, callback),
+    setIsolationLevel: (isolationLevel) => createBuilder(enter, { ...settings, isolationLevel }),
+    setAccessMode: (accessMode) => createBuilder(enter, { ...settings, accessMode }),
+    execute: (callback) => enter(callback, settings),
   };
-}
-
-/** Kysely has no nested transactions, but code that calls `db.transaction()` may be inside `run`. */
-function allowNesting(tx: Kysely, level: NestingLevel): Kysely {
-  const transaction = (): TransactionBuilder =>
-    createBuilder((settings, callback) => runNested(level, () => callback(tx), settings));
-  tx.transaction = transaction;
-  for (const name of DERIVING_METHODS) {
-    const derive = tx[name];
-    const deriveNesting = (argument: unknown) => allowNesting(derive.call(tx, argument), level);
-    tx[name] = deriveNesting;
-  }
-  return tx;
 }
 
 function guardConnection(connection: Connection, level: NestingLevel): Connection {
@@ -111,9 +127,12 @@ function guardConnection(connection: Connection, level: NestingLevel): Connectio
       isCutOff = true;
       level.connection.track(results.return(undefined));
     });
+    let isOpen = true;
+    level.connection.isStreamOpen = () => isOpen;
     try {
       yield* results;
     } finally {
+      isOpen = false;
       removeStream();
     }
     // The reader must not take the rows that it got for all of them.

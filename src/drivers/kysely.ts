@@ -1,24 +1,26 @@
 import { shared } from '../shared';
 import { type Adapter, createDriver, type Driver } from './adapter';
+import { findBypassError } from './guards/bypass';
 import type { Loan } from './guards/connection';
 import { expectSupported, hasMethods } from './guards/errors';
+import { enterRun } from './guards/nested';
 import type { Work } from './guards/nesting-level';
 import { replaceMethod } from './guards/override';
 import type { PgClient, PgConnection } from './guards/pg-connection';
 import { interceptConnection, isPgPool, type PgPool, preparePool } from './guards/pg-pool';
 import { isBetterSqlite3, SqliteConnection, type SqliteDatabase } from './guards/sqlite-connection';
-import { warnIfBypassing } from './guards/warnings';
 import {
   type Connection,
-  createBuilder,
+  type Executor,
   guardTransaction,
   type Kysely,
+  replaceMember,
   type Settings,
 } from './kysely-handle';
-import { isReadOnly, warnOfIgnoredOption } from './options';
+import { isReadOnly } from './options';
 
 /** `db` holds the only connection. Kysely makes every other query wait until it is returned. */
-type SqliteLoan = Loan & { db: Kysely };
+type SqliteLoan = Loan<SqliteConnection> & { db: Kysely };
 
 /** Kysely hides its pool or its SQLite database, so we remember them by its dialect's adapter. */
 const sources = shared('sources', () => new WeakMap<object, PgPool | SqliteDatabase>());
@@ -29,7 +31,7 @@ const sources = shared('sources', () => new WeakMap<object, PgPool | SqliteDatab
  *
  * @throws A `TypeError` for any other dialect or driver, or for a version that is not supported.
  * @example
- * const pool = new Pool({ connectionTimeoutMillis: 10_000 });
+ * const pool = new pg.Pool({ connectionTimeoutMillis: 10_000 });
  * const kysely = new Kysely<Tables>({ dialect: new PostgresDialect({ pool }) });
  * export const database = transactional(kyselyDriver(kysely, pool));
  * export const db = database.handle;
@@ -50,19 +52,13 @@ export function kyselyDriver<Db extends { selectFrom: unknown; transaction: unkn
     preparePool(source);
   } else {
     expectKysely(isBetterSqlite3(source));
-    // On SQLite, a statement that bypasses the transaction waits for it forever, so warn about it.
-    const provideConnection = executor.provideConnection.bind(executor);
-    executor.provideConnection = (...args) => {
-      warnIfBypassing(source);
-      return provideConnection(...args);
-    };
+    if (!sources.has(dialect)) refuseBypasses(executor, source);
   }
   sources.set(dialect, source);
   return createDriver(adapter, () => kysely);
 }
 
 const adapter: Adapter<Kysely, SqliteLoan> = {
-  ownOptions: ['isolationLevel', 'accessMode'],
   prepare: sourceOf,
   connect(root) {
     const source = sourceOf(root);
@@ -70,8 +66,6 @@ const adapter: Adapter<Kysely, SqliteLoan> = {
   },
   transact(root, { level, work, options, loan }) {
     const source = sourceOf(root);
-    const { isolationLevel, accessMode, retries, others } = options;
-    const settings = { isolationLevel, accessMode, ...others };
 
     async function run(tx: Kysely): Promise<void> {
       const connection = await connectionOf(tx);
@@ -81,20 +75,13 @@ const adapter: Adapter<Kysely, SqliteLoan> = {
       await level.run(work, guardTransaction(root, tx, connection, level));
     }
     if (isPgPool(source)) {
-      return interceptConnection(level, source, guardInPlace, () => transact(root, settings, run));
+      return interceptConnection(level, source, guardInPlace, () => transact(root, options, run));
     }
-    const { database } = level.call;
-    if (isReadOnly(options)) {
-      warnOfIgnoredOption(database, 'readOnly', 'SQLite has no readOnly transactions');
-    }
-    if (retries) {
-      warnOfIgnoredOption(database, 'retries', 'SQLite has no conflicts that need retries');
-    }
-    return transact(loan.db, settings, run);
+    if (isReadOnly(options)) loan.connection.forbidWrites();
+    return transact(loan.db, options, run);
   },
   defaultIsolation: (root) => (isPgPool(sourceOf(root)) ? undefined : 'serializable'),
-  watchTransaction: (root, watch) =>
-    createBuilder((settings, callback) => transact(root, settings, watch(callback))),
+  rootMember: (root, name, database) => replaceMember(root, name, enterRun(database)),
 };
 
 function transact(db: Kysely, settings: Settings, callback: Work<Kysely>): Promise<unknown> {
@@ -108,6 +95,28 @@ function sourceOf(root: Kysely): PgPool | SqliteDatabase {
   const source = sources.get(root.getExecutor().adapter);
   if (source) return source;
   throw new TypeError('Pass each Kysely instance that root() returns to kyselyDriver().');
+}
+
+/**
+ * On SQLite, a statement that bypasses the transaction would wait for it forever. Kysely creates an
+ * executor for each derived instance, so those have to be guarded too.
+ */
+function refuseBypasses(executor: Executor, sqlite: SqliteDatabase): Executor {
+  const provideConnection = executor.provideConnection.bind(executor);
+  executor.provideConnection = (...args) => {
+    const bypassError = findBypassError(sqlite);
+    return bypassError ? Promise.reject(bypassError) : provideConnection(...args);
+  };
+  for (const name of [
+    'withPlugin',
+    'withPlugins',
+    'withPluginAtFront',
+    'withoutPlugins',
+  ] as const) {
+    const derive = executor[name].bind(executor);
+    executor[name] = (argument) => refuseBypasses(derive(argument), sqlite);
+  }
+  return executor;
 }
 
 /** A proxy will not do, because Kysely calls `onCreateConnection` for each new client object. */

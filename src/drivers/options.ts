@@ -1,8 +1,10 @@
 // The options of `run`, which mean the same on every adapter, in the spelling of any ORM.
 import { isDeepStrictEqual } from 'node:util';
-import { show } from '../errors';
-import { warnOnce } from './guards/warnings';
+import { expectOptions, invalid } from '../errors';
 
+const CALLER = 'run()';
+const COMMON_NAMES = ['isolationLevel', 'serializable', 'readOnly', 'accessMode', 'retries'];
+const ACCESS_MODES = ['read only', 'read write'] as const;
 /** From the weakest to the strictest. */
 const ISOLATION_LEVELS = [
   'read uncommitted',
@@ -11,86 +13,71 @@ const ISOLATION_LEVELS = [
   'serializable',
 ] as const;
 
-export type IsolationLevel = (typeof ISOLATION_LEVELS)[number];
+/** The options that only one ORM has. It gets them unchanged. */
+export type OwnOptions = Record<string, boolean | number>;
 
 export interface RunOptions {
-  isolationLevel?: IsolationLevel | undefined;
-  accessMode?: 'read only' | 'read write' | undefined;
+  isolationLevel?: (typeof ISOLATION_LEVELS)[number] | undefined;
+  accessMode?: (typeof ACCESS_MODES)[number] | undefined;
   retries?: number | undefined;
-  /** Every option whose name or value `parseOptions` does not know. */
-  others?: Record<string, unknown> | undefined;
+  own?: OwnOptions | undefined;
 }
 
-export function parseOptions(options: unknown): RunOptions {
+/** It throws for any option that cannot be honoured. `ownDefaults` give the ORM's names and types. */
+export function parseOptions(options: unknown, ownDefaults: OwnOptions = {}): RunOptions {
   if (options === undefined || options === null) return {};
-  if (typeof options !== 'object') return { others: { options } };
-  const { isolationLevel, serializable, accessMode, readOnly, retries, ...rest } =
-    options as Record<string, unknown>;
-  const others = Object.entries(rest).filter(([, value]) => value !== undefined);
-  const parsed: RunOptions = {};
+  expectOptions(CALLER, 'options', options, [...COMMON_NAMES, ...Object.keys(ownDefaults)]);
+  const given = options as Record<string, unknown>;
+  const parsed: RunOptions = {
+    isolationLevel: parseIsolationLevel(given.isolationLevel),
+    accessMode: parseWords('accessMode', given.accessMode, ACCESS_MODES),
+    retries: parseCount('retries', given.retries),
+  };
 
-  const level = ISOLATION_LEVELS.find((each) => isSpelling(isolationLevel, each));
-  if (serializable) parsed.isolationLevel = 'serializable';
-  else if (level) parsed.isolationLevel = level;
-  else if (isolationLevel) others.push(['isolationLevel', isolationLevel]);
+  const serializable = parseBoolean('serializable', given.serializable);
+  if (serializable) parsed.isolationLevel ??= 'serializable';
+  expectAgreement('serializable', serializable, parsed.isolationLevel === 'serializable');
+  const readOnly = parseBoolean('readOnly', given.readOnly);
+  if (readOnly !== undefined) parsed.accessMode ??= readOnly ? 'read only' : 'read write';
+  expectAgreement('readOnly', readOnly, isReadOnly(parsed));
 
-  if (readOnly || isSpelling(accessMode, 'read only')) parsed.accessMode = 'read only';
-  else if (accessMode && !isSpelling(accessMode, 'read write')) {
-    others.push(['accessMode', accessMode]);
-  } else if (accessMode || readOnly === false) parsed.accessMode = 'read write';
-
-  if (typeof retries === 'number' && retries >= 0) parsed.retries = retries;
-  else if (retries !== undefined) others.push(['retries', retries]);
-
-  if (others.length > 0) parsed.others = Object.fromEntries(others);
+  for (const [name, example] of Object.entries(ownDefaults)) {
+    const parse = typeof example === 'boolean' ? parseBoolean : parseCount;
+    const value = parse(name, given[name]);
+    if (value !== undefined) parsed.own = { ...parsed.own, [name]: value };
+  }
   return parsed;
 }
 
-/** Drops each of the `others` that is not in `ownNames`, with a warning. */
-export function keepOwnOptions(database: object, options: RunOptions, ownNames: string[]): void {
-  const { others } = options;
-  if (!others) return;
-  for (const [name, value] of Object.entries(others)) {
-    if (ownNames.includes(name)) continue;
-    warnOfIgnoredOption(database, name, `the adapter does not know ${name}: ${show(value)}`);
-    delete others[name];
-  }
-}
-
-/** The option is not refused, because a wrapper of `begin` may have a use for it. */
-export function warnOfIgnoredOption(database: object, name: string, reason: string): void {
-  const fix =
-    'Correct it or remove it. If it is meant for a begin function of your own, remove it there ' +
-    "before you call the adapter's begin.";
-  warnOnce(database, `run() ignores an option, because ${reason}. ${fix}`, `option ${name}`);
+export function parseIsolationLevel(value: unknown): RunOptions['isolationLevel'] {
+  return parseWords('isolationLevel', value, ISOLATION_LEVELS);
 }
 
 /** Whether a nested `run` asks for nothing, or for the same transaction as the outermost one. */
-export function canJoin(nestedOptions: unknown, outerOptions: unknown): boolean {
-  const nested = parseOptions(nestedOptions);
-  const outer = parseOptions(outerOptions);
-  if (!nested.isolationLevel && !nested.accessMode && !nested.others) return true;
+export function canJoin(nested: RunOptions, outer: RunOptions): boolean {
+  if (!nested.isolationLevel && !nested.accessMode && !nested.own) return true;
   return (
     nested.isolationLevel === outer.isolationLevel &&
     isReadOnly(nested) === isReadOnly(outer) &&
-    isDeepStrictEqual(nested.others, outer.others)
+    isDeepStrictEqual(nested.own, outer.own)
   );
 }
 
-/** An ORM ignores the options of a nested transaction, because a savepoint cannot have any. */
-export function warnIfStricter(
-  database: object,
-  nestedOptions: unknown,
-  outerOptions: object,
-): void {
-  const nested = parseOptions(nestedOptions);
-  const outer = parseOptions(outerOptions);
+/** An ORM's nested transaction is a savepoint, which cannot have more than its transaction has. */
+export function checkNestedOptions(options: unknown, outer: RunOptions): void {
+  const nested = parseOptions(options, outer.own);
   const rank = ({ isolationLevel }: RunOptions) => ISOLATION_LEVELS.indexOf(isolationLevel!);
-  if (rank(nested) <= rank(outer) && (isReadOnly(outer) || !isReadOnly(nested))) return;
-  const message =
-    `a nested transaction asked for ${show(nestedOptions)}, but it is a savepoint, which has ` +
-    'the isolation level and the access mode of its transaction. Pass them to the outermost run().';
-  warnOnce(database, message, 'nested options');
+  const asksForMore =
+    rank(nested) > rank(outer) ||
+    (nested.accessMode && isReadOnly(nested) !== isReadOnly(outer)) ||
+    (nested.retries ?? 0) > (outer.retries ?? 0) ||
+    // A savepoint waits for no connection, so it keeps to any `maxWait`.
+    Object.entries(nested.own ?? {}).some(
+      ([name, value]) => name !== 'maxWait' && value > outer.own![name]!,
+    );
+  if (!asksForMore) return;
+  const fix = 'Inside run(), it is only a savepoint. Pass these options to the outermost run().';
+  throw invalid('A nested transaction', 'options', options, fix);
 }
 
 export function isReadOnly({ accessMode }: RunOptions): boolean {
@@ -98,7 +85,26 @@ export function isReadOnly({ accessMode }: RunOptions): boolean {
 }
 
 /** TypeORM writes `READ COMMITTED`, and Prisma writes `ReadCommitted`. */
-function isSpelling(value: unknown, words: string): boolean {
-  if (typeof value !== 'string') return false;
-  return value.toLowerCase().replace(' ', '') === words.replace(' ', '');
+function parseWords<T extends string>(name: string, value: unknown, known: readonly T[]) {
+  if (value === undefined) return undefined;
+  const letters = typeof value === 'string' && value.toLowerCase().replace(' ', '');
+  const words = known.find((each) => each.replace(' ', '') === letters);
+  if (!words) throw invalid(CALLER, name, value, `Use one of: ${known.join(', ')}.`);
+  return words;
+}
+
+function parseBoolean(name: string, value: unknown): boolean | undefined {
+  if (value === undefined || typeof value === 'boolean') return value;
+  throw invalid(CALLER, name, value, 'Pass true or false.');
+}
+
+function parseCount(name: string, value: unknown): number | undefined {
+  if (value === undefined) return undefined;
+  if (typeof value === 'number' && value >= 0 && Math.floor(value) === value) return value;
+  throw invalid(CALLER, name, value, 'Pass a whole number that is 0 or more.');
+}
+
+function expectAgreement(name: string, value: boolean | undefined, actual: boolean): void {
+  if (value === undefined || value === actual) return;
+  throw invalid(CALLER, name, value, 'That contradicts another option, so pass only one of them.');
 }

@@ -16,7 +16,7 @@ const poolsByRoot = shared('poolsByRoot', () => new WeakMap<object, PgPool>());
  *
  * @throws A `TypeError` if `pool` is not a pg pool.
  * @example
- * const pool = new Pool({ connectionTimeoutMillis: 10_000 });
+ * const pool = new pg.Pool({ connectionTimeoutMillis: 10_000 });
  * export const database = transactional(pgDriver(pool));
  * export const db = database.handle;
  */
@@ -30,7 +30,6 @@ export function pgDriver<Pool extends { query: unknown; idleCount: number }>(
 }
 
 const adapter: Adapter<Handle, Loan<PgConnection>> = {
-  ownOptions: [],
   prepare: poolOf,
   connect: (root) => borrowFrom(poolOf(root)),
   async transact(_root, { level, work, options: { isolationLevel, accessMode } }) {

@@ -1,18 +1,14 @@
+import { deriveScope } from '../context/scope';
+import { currentAnyScope, runInScope } from '../context/storage';
 import { shared } from '../shared';
 import { type Adapter, createDriver, type Driver } from './adapter';
+import { findBypassError } from './guards/bypass';
 import { expectSupported, hasMethods } from './guards/errors';
-import { runNested } from './guards/nested';
+import { enterRun, enterSavepoint } from './guards/nested';
 import type { NestingLevel, Work } from './guards/nesting-level';
 import { override } from './guards/override';
 import type { PgConnection } from './guards/pg-connection';
-import {
-  disableWarning,
-  interceptConnection,
-  isPgPool,
-  type PgPool,
-  preparePool,
-} from './guards/pg-pool';
-import { warnIfBypassing } from './guards/warnings';
+import { interceptConnection, isPgPool, type PgPool, preparePool } from './guards/pg-pool';
 
 /** The members whose names start with `_` are internal. */
 interface Prisma {
@@ -20,7 +16,7 @@ interface Prisma {
   _clientVersion: string;
   _engineConfig: {
     adapter?: { adapterName: string; externalPool: unknown };
-    transactionOptions?: { isolationLevel?: string };
+    transactionOptions: { isolationLevel?: string; maxWait: number; timeout: number };
   };
   /** A client shares this with its extensions and its transactions. */
   _requestHandler: RequestHandler;
@@ -52,7 +48,7 @@ const guardedHandlers = shared('guardedHandlers', () => new WeakSet<RequestHandl
  *
  * @throws A `TypeError` for any other driver adapter, or for a version that is not supported.
  * @example
- * const pool = new Pool({ connectionTimeoutMillis: 10_000 });
+ * const pool = new pg.Pool({ connectionTimeoutMillis: 10_000 });
  * const prisma = new PrismaClient({ adapter: new PrismaPg(pool) });
  * export const database = transactional(prismaDriver(prisma, pool));
  * export const db = database.handle;
@@ -72,22 +68,33 @@ export function prismaDriver<Client extends { $transaction: unknown }>(
 }
 
 const adapter: Adapter<Prisma> = {
-  ownOptions: ['isolationLevel', 'maxWait', 'timeout'],
   prepare,
-  transact(root, { level, work, options: { isolationLevel, accessMode, others } }) {
+  transact(root, { level, work, options: { isolationLevel, accessMode, own } }) {
     async function run(tx: Prisma): Promise<void> {
       const transaction = (await tx._createPrismaPromise((own) => own)) as Transaction;
       transaction[GUARD] = { level, transaction };
       if (accessMode) await level.connection.sendChecked(`set transaction ${accessMode}`);
       await level.run(work, joinTransactions(tx, transaction, level));
     }
-    const settings = { isolationLevel: isolationLevel && toPascalCase(isolationLevel), ...others };
+    const settings = { isolationLevel: isolationLevel && toPascalCase(isolationLevel), ...own };
     // After its timeout, Prisma rolls back, and still sends the rest of a running operation. The
     // guarded client refuses those statements.
     const wrap = (connection: PgConnection) => connection.clientFor();
     return interceptConnection(level, poolOf(root), wrap, () => root.$transaction(run, settings));
   },
-  defaultIsolation: (root) => root._engineConfig.transactionOptions?.isolationLevel,
+  defaultIsolation: (root) => root._engineConfig.transactionOptions.isolationLevel,
+  ownOptions({ _engineConfig }) {
+    const { maxWait, timeout } = _engineConfig.transactionOptions;
+    return { maxWait, timeout };
+  },
+  rootMember(root, name, database): Prisma['$transaction'] | undefined {
+    if (name !== '$transaction') return undefined;
+    // A batch has no code inside it that could use `db`.
+    return (input, options) =>
+      Array.isArray(input)
+        ? root.$transaction(input, options)
+        : enterRun<Prisma>(database)(input, options);
+  },
 };
 
 function toPascalCase(words: string): string {
@@ -111,7 +118,9 @@ function joinTransactions(tx: Prisma, transaction: Transaction, level: NestingLe
   }
   return override(tx, {
     $transaction: (input: Work<Prisma> | Operation[], options?: unknown) =>
-      Array.isArray(input) ? runBatch(input, options) : runNested(level, input, options),
+      Array.isArray(input)
+        ? runBatch(input, options)
+        : enterSavepoint<Prisma>(level)(input, options),
   });
 }
 
@@ -119,35 +128,39 @@ function poolOf(prisma: Prisma): PgPool {
   return prisma._engineConfig.adapter!.externalPool as PgPool;
 }
 
-function prepare(prisma: Prisma | undefined): RequestHandler {
+function prepare(prisma: Prisma | undefined): PgPool {
   const driverAdapter = prisma?._engineConfig?.adapter;
   const pool = driverAdapter?.externalPool;
   expectPrisma(
     prisma &&
-      parseInt(prisma._clientVersion) >= 7 &&
+      parseInt(prisma._clientVersion) === 7 &&
       hasMethods(prisma, '$transaction', '_createPrismaPromise') &&
       hasMethods(prisma._requestHandler, 'request') &&
       driverAdapter?.adapterName === '@prisma/adapter-pg' &&
       isPgPool(pool),
   );
   preparePool(pool);
-  disableWarning(pool);
-  guardOperations(prisma._requestHandler);
-  return prisma._requestHandler;
+  guardOperations(prisma._requestHandler, pool);
+  return pool;
 }
 
 /**
  * Prisma collects the operations of all requests, and sends them in the async context of the first
  * caller. This is the last place where an operation still has the context of its own caller.
  */
-function guardOperations(handler: RequestHandler): void {
+function guardOperations(handler: RequestHandler, pool: PgPool): void {
   if (guardedHandlers.has(handler)) return;
   guardedHandlers.add(handler);
-  const request = handler.request.bind(handler);
+  const send = handler.request.bind(handler);
+  // The pool must not refuse other callers' operations because this caller is in a transaction.
+  const request: RequestHandler['request'] = (operation) =>
+    runInScope(deriveScope(currentAnyScope(), { transaction: undefined }), () => send(operation));
+
   handler.request = async (operation) => {
     const guard = operation.transaction?.[GUARD];
     if (!guard) {
-      warnIfBypassing(handler, operation.transaction?.kind === 'itx');
+      const bypassError = findBypassError(pool);
+      if (bypassError) throw bypassError;
       return request(operation);
     }
     const { level, transaction } = guard;
@@ -163,6 +176,6 @@ function expectPrisma(isSupported: unknown): asserts isSupported {
   expectSupported(
     isSupported,
     'prismaDriver',
-    'a client of Prisma 7 or later with adapter: new PrismaPg(pool), followed by that same Pool of pg',
+    'a client of Prisma 7 with adapter: new PrismaPg(pool), followed by that same Pool of pg',
   );
 }

@@ -1,32 +1,30 @@
 // The `retries` option of `run`.
+import type { ServerResponse } from 'node:http';
 import { scheduler } from 'node:timers/promises';
-import { IN_FAILED_TRANSACTION } from './guards/pg-connection';
+import type { AnyScope } from '../context/scope';
+import { currentAnyScope } from '../context/storage';
+import type { RequestRecord } from '../request/record';
+import { shared } from '../shared';
+import type { DriverCall } from '../transaction/frames';
 
-/** A serialization failure or a deadlock, as PostgreSQL, MySQL, MariaDB and Prisma report it. */
-const CONFLICT_CODES = ['40001', '40P01', 'ER_LOCK_DEADLOCK', 'ER_CHECKREAD', 'P2034'];
 const FIRST_PAUSE_MS = 20;
 const LONGEST_PAUSE_MS = 2000;
 
-/** The members in which an ORM's error has the driver's error, or its code. */
-interface WrappedError {
-  code?: unknown;
-  cause?: WrappedError;
-  /** Prisma has these two. */
-  originalCode?: unknown;
-  meta?: { driverAdapterError?: WrappedError };
-  /** Objection has this one. */
-  nativeError?: WrappedError;
-}
+/** For each watched response, the scope in which its headers were sent. */
+const senders = shared('senders', () => new WeakMap<object, AnyScope | undefined>());
 
 export async function retryAfterConflicts(
+  call: DriverCall,
   retries: number,
   transact: () => Promise<void>,
 ): Promise<void> {
   for (let retry = 0; ; retry++) {
+    const hasUsedHttp = watchHttp(call.scope.record);
     try {
       return await transact();
     } catch (error) {
-      if (retry + 1 > retries || !findInChain(error, CONFLICT_CODES)) throw error;
+      const isInDoubt = (error as { code?: unknown } | null)?.code === 'ERR_TRANSACTION_IN_DOUBT';
+      if (retry >= retries || !call.hasConflict || isInDoubt || hasUsedHttp()) throw error;
     }
     // Transactions that paused for the same time would meet again.
     const pause = Math.min(FIRST_PAUSE_MS * 2 ** retry, LONGEST_PAUSE_MS);
@@ -35,23 +33,31 @@ export async function retryAfterConflicts(
 }
 
 /**
- * After a failed statement, PostgreSQL refuses the others with an error that does not say why. This
- * makes `cause` the cause of that error, so that a conflict is still found behind it.
+ * Returns a function that tells whether an attempt that starts now may have read the request or
+ * sent headers. Neither can be done twice. A mock of a `ctx` may have no `req` or `res`.
  */
-export function explainRefusal(thrown: unknown, cause: unknown): void {
-  const refusal = findInChain(thrown, [IN_FAILED_TRANSACTION]);
-  if (refusal && cause && !refusal.cause) Reflect.set(refusal, 'cause', cause);
+function watchHttp(record: RequestRecord | undefined): () => boolean {
+  if (!record) return () => false;
+  const { req, res } = record.ctx;
+  const wasRead = req?.readableEnded;
+  const wasSent = res?.headersSent;
+  if (wasSent === false) noteSender(res);
+
+  return () => {
+    // Beside background work, Koa responds in the request's own scope, and Node then resumes `req`.
+    if (!wasSent && res?.headersSent && senders.get(res) !== record) return true;
+    const hasReader = req?.readableEnded || typeof req?.readableFlowing === 'boolean';
+    return !wasRead && (req?.readableDidRead || (hasReader && !res?.writableEnded));
+  };
 }
 
-/** The outermost error that has one of `codes`. What caused a commit in doubt does not count. */
-function findInChain(thrown: unknown, codes: unknown[]): WrappedError | undefined {
-  // An error can be its own cause.
-  const seen = new Set<WrappedError>();
-  let error = thrown as WrappedError | undefined;
-  while (error && !seen.has(error) && error.code !== 'ERR_TRANSACTION_IN_DOUBT') {
-    if (codes.includes(error.originalCode ?? error.code)) return error;
-    seen.add(error);
-    error = error.cause ?? error.meta?.driverAdapterError ?? error.nativeError;
+function noteSender(res: ServerResponse): void {
+  if (senders.has(res)) return;
+  senders.set(res, undefined);
+  const writeHead = Reflect.get(res, 'writeHead') as (...args: unknown[]) => ServerResponse;
+  function noteAndWriteHead(this: ServerResponse, ...args: unknown[]): ServerResponse {
+    senders.set(res, currentAnyScope());
+    return writeHead.apply(this, args);
   }
-  return undefined;
+  res.writeHead = noteAndWriteHead;
 }

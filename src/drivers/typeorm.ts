@@ -3,8 +3,9 @@ import { currentDriverCall, type RunSavepoint } from '../transaction/frames';
 import { type Adapter, createDriver, type Driver } from './adapter';
 import type { Loan } from './guards/connection';
 import { expectSupported, hasMethods } from './guards/errors';
-import { runHook, runNested } from './guards/nested';
-import type { NestingLevel, Work } from './guards/nesting-level';
+import { type Enter, enterRun, enterSavepoint, runHook } from './guards/nested';
+import type { NestingLevel } from './guards/nesting-level';
+import { override } from './guards/override';
 import { type PgClient, PgConnection } from './guards/pg-connection';
 import { isPgPool, type PgPool, preparePool } from './guards/pg-pool';
 
@@ -16,7 +17,9 @@ interface DataSource {
   createQueryRunner: () => QueryRunner;
 }
 
-interface Manager {
+const REPOSITORY_METHODS = ['getRepository', 'getTreeRepository', 'withRepository'] as const;
+
+interface Manager extends Record<(typeof REPOSITORY_METHODS)[number], (target: unknown) => object> {
   connection: DataSource;
   /** The new name of `connection`, since version 1. */
   dataSource?: DataSource;
@@ -36,13 +39,13 @@ interface QueryRunner {
 }
 
 /**
- * Returns the options for `transactional` on an initialized TypeORM data source for PostgreSQL. The
+ * Returns the options for `transactional` on a TypeORM data source for PostgreSQL. The
  * handles are entity managers.
  *
  * @throws A `TypeError` for any other database, or for a version that is not supported.
  * @example
  * const dataSource = new DataSource({ type: 'postgres', entities, connectTimeoutMS: 10_000 });
- * export const database = transactional(typeormDriver(await dataSource.initialize()));
+ * export const database = transactional(typeormDriver(dataSource));
  * export const db = database.handle;
  */
 export function typeormDriver<Source extends { manager: object; createQueryRunner: unknown }>(
@@ -64,7 +67,6 @@ export function typeormDriver<Source extends { manager: object; createQueryRunne
 }
 
 const adapter: Adapter<Manager, Loan<PgConnection> & { runner: QueryRunner }> = {
-  ownOptions: ['isolationLevel'],
   prepare: (root) => prepare(dataSourceOf(root)),
   async connect(root) {
     const runner = dataSourceOf(root).createQueryRunner();
@@ -82,29 +84,37 @@ const adapter: Adapter<Manager, Loan<PgConnection> & { runner: QueryRunner }> = 
 
     const { manager } = runner;
     const transaction = manager.transaction.bind(manager);
-    function nested(...args: unknown[]): Promise<unknown> {
-      const isolationLevel = args.length > 1 ? args[0] : undefined;
-      const runOwn = savepointWithEvents(runner, transaction);
-      return runNested(level, args.at(-1) as Work<Manager>, { isolationLevel }, runOwn);
-    }
-    manager.transaction = nested;
+    manager.transaction = toMethod(enterSavepoint(level, savepointWithEvents(runner, transaction)));
 
-    const { isolationLevel, accessMode, others } = options;
+    const { isolationLevel, accessMode } = options;
     const run = (): Promise<void> => level.run(work, manager);
     const setModeAndRun = () =>
       level.connection.sendChecked(`set transaction ${accessMode}`).then(run);
     try {
-      await transaction(
-        isolationLevel?.toUpperCase() ?? others?.isolationLevel,
-        accessMode ? setModeAndRun : run,
-      );
+      await transaction(isolationLevel?.toUpperCase(), accessMode ? setModeAndRun : run);
     } finally {
       // A subscriber may have queued statements after the commit, without awaiting them.
       await level.connection.finishPending();
     }
   },
   defaultIsolation: (root) => dataSourceOf(root).options.isolationLevel,
+  rootMember(root, name, database) {
+    if (name === 'transaction') return toMethod(enterRun(database));
+    const method = REPOSITORY_METHODS.find((each) => each === name);
+    // A repository sends everything through its manager, so with `db` it joins any later `run`.
+    return (
+      method && ((target: unknown) => override(root[method](target), { manager: database.handle }))
+    );
+  },
 };
+
+/** TypeORM's `transaction` method takes the isolation level before the callback. */
+function toMethod(enter: Enter<Manager>): Manager['transaction'] {
+  return (...args) => {
+    const callback = args.find((each) => typeof each === 'function') as (tx: Manager) => unknown;
+    return enter(callback, args[0] === callback ? undefined : { isolationLevel: args[0] });
+  };
+}
 
 /** TypeORM's own nested transaction is what fires the subscribers' transaction events. */
 function savepointWithEvents(
@@ -167,6 +177,6 @@ function prepare(dataSource: DataSource | undefined): object {
 
 function preparePools({ driver }: DataSource): void {
   for (const pool of [driver.master, ...(driver.slaves ?? [])]) {
-    if (isPgPool(pool)) preparePool(pool);
+    if (isPgPool(pool)) preparePool(pool, driver.master);
   }
 }

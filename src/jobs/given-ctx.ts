@@ -5,13 +5,14 @@ import { Http2ServerResponse } from 'node:http2';
 import type { Context } from 'koa';
 import { runInRequest } from '../context/other-libraries';
 import { STATE_RECORD } from '../context/state';
-import { isCurrentRequest } from '../context/storage';
+import { currentAnyScope, isCurrentRequest } from '../context/storage';
 import { isApp } from '../errors';
 import { guardAppListeners } from '../http/listeners/app';
 import { observeBody, patchBodySetter } from '../http/patch';
 import { findRecord, RECORD_KEY, RequestRecord } from '../request/record';
 import { startRequest } from '../request/start';
 import { shared } from '../shared';
+import type { Frame } from '../transaction/frames';
 import { isFinishedJob, runJob } from './job';
 
 /** The requests of apps that are not extended. */
@@ -25,7 +26,19 @@ export function runInGivenCtx<T>(ctx: Context, fn: (ctx: Context) => T): Promise
   // A test may count the calls of `emit` on its mock of an app, so wrap it only on a real one.
   if (ctx.app instanceof EventEmitter && isApp(ctx.app)) guardAppListeners(ctx.app);
   hideOurKeys(ctx);
-  return hasLiveResponse(ctx) ? runAsRequest(ctx, fn) : runJob(ctx, fn);
+  return hasLiveResponse(ctx)
+    ? runAsRequest(ctx, fn)
+    : runJob(ctx, fn, undefined, findTestTransaction());
+}
+
+/** A test may wrap its mock in a `run` that it rolls back. Such a `run` has no request. */
+function findTestTransaction(): Frame | undefined {
+  const { record, transaction } = currentAnyScope();
+  if (record) return undefined;
+  for (let frame = transaction; frame; frame = frame.outer) {
+    if (frame.attempt?.status === 'open') return transaction;
+  }
+  return undefined;
 }
 
 function canJoin(record: RequestRecord): boolean {

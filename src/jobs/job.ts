@@ -4,9 +4,11 @@ import { Socket } from 'node:net';
 import type { Context } from 'koa';
 import { detach } from '../context/current-ctx';
 import { captureArrivalContext } from '../context/other-libraries';
+import { deriveScope } from '../context/scope';
 import { enterRequest } from '../context/storage';
 import { RequestRecord } from '../request/record';
 import { shared } from '../shared';
+import type { Frame } from '../transaction/frames';
 import type { AnyKoa } from '../types';
 
 const finishedJobs = shared('finishedJobs', () => new WeakSet<RequestRecord>());
@@ -14,12 +16,13 @@ const finishedJobs = shared('finishedJobs', () => new WeakSet<RequestRecord>());
 /**
  * Runs `fn` in place of the middleware of `ctx`. The result settles as `fn` does, but only after
  * the job's background work and clean-up. `signal` cancels nothing here. It only decides whether
- * the job's `onEnd` callbacks get `aborted: true`.
+ * the job's `onEnd` callbacks get `aborted: true`. With `transaction`, `fn` joins that frame.
  */
 export function runJob<T>(
   ctx: Context,
   fn: (ctx: Context) => T,
   signal?: AbortSignal,
+  transaction?: Frame,
 ): Promise<Awaited<T>> {
   const record = new RequestRecord(ctx);
   const { tracker } = record;
@@ -41,8 +44,9 @@ export function runJob<T>(
     }
   }
 
+  const scope = transaction ? deriveScope(record, { transaction }) : record;
   // The caller may be a request of another app. `detach` clears that app's `currentContext`.
-  return detach(() => enterRequest(record, run));
+  return detach(() => enterRequest(scope, run));
 }
 
 /** The `ctx` of a finished job can be used for another job. */

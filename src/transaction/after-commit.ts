@@ -1,13 +1,12 @@
 import { type AnyScope, deriveScope } from '../context/scope';
-import type { StateBranch } from '../context/state';
 import { startInScope } from '../context/storage';
 import { waitUntil } from '../request/wait-until';
 import { reportOrPrint } from './errors';
 
 export interface AfterCommitCallback {
   readonly fn: () => unknown;
-  /** The `ctx.state` that the caller of `afterCommit` saw, if it was inside `withState`. */
-  readonly branch: StateBranch | undefined;
+  /** Where `afterCommit` was called. The callback sees the same `ctx` and `ctx.state`. */
+  readonly caller: AnyScope;
 }
 
 /**
@@ -20,8 +19,10 @@ export async function runAfterCommit(
   callbacks: readonly AfterCommitCallback[],
 ): Promise<void> {
   async function runAll(): Promise<void> {
-    for (const { fn, branch } of callbacks) {
-      const callbackScope = deriveScope(scope, { branch });
+    for (const { fn, caller } of callbacks) {
+      // The caller may have been in a mock `ctx`, inside a transaction that has no request.
+      const base = scope.record ? scope : (caller.record ?? scope);
+      const callbackScope = deriveScope(base, { branch: caller.branch });
       try {
         await startInScope(callbackScope, fn);
       } catch (error) {

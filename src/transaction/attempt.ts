@@ -42,6 +42,8 @@ export class Attempt {
     readonly settings: TransactionSettings,
     /** A user's own driver has none. */
     readonly level: NestingLevel | undefined,
+    /** For a savepoint, the attempt around it. */
+    private readonly parent: Attempt | undefined,
   ) {
     this.completion = new Promise((resolve, reject) => {
       this.resolve = resolve;
@@ -65,7 +67,9 @@ export class Attempt {
   }
 
   expectOpen(): void {
-    if (this.status !== 'open') throw endedError();
+    if (this.status === 'open') return;
+    this.noteLateUse();
+    throw endedError();
   }
 
   /** Keeps the first reason, because later failures are usually caused by the first one. */
@@ -105,5 +109,13 @@ export class Attempt {
     const reason = endedError();
     for (const abort of this.savepoints) abort(reason);
     void this.lastSavepoint!.then(() => this.reject(error));
+  }
+
+  /** The late code was a part of this attempt, so its other writes must not be committed. */
+  private noteLateUse(): void {
+    if (this.status === 'failed') return;
+    if (this.status === 'open') this.markRollbackOnly(rolledBackError('late'));
+    else if (this.parent) this.parent.noteLateUse();
+    else this.level?.connection.noteLateStatement();
   }
 }

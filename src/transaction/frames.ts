@@ -21,8 +21,6 @@ export interface Frame {
   /** The transaction or savepoint. It is `undefined` where `database.outside()` has left it. */
   readonly attempt?: Attempt;
   readonly driverCall?: DriverCall;
-  /** A transaction that the ORM runs by itself, on a connection from `source`. */
-  readonly ormTransaction?: { readonly source: object; warnOfEscape(): void };
 }
 
 export function findFrame(scope: AnyScope, database: object): Frame | undefined {
@@ -38,20 +36,13 @@ export function findFrame(scope: AnyScope, database: object): Frame | undefined 
 export function startInFrame<T>(
   scope: AnyScope,
   database: object,
-  { attempt, driverCall, ormTransaction }: Partial<Frame>,
+  { attempt, driverCall }: Partial<Frame>,
   fn: () => T,
 ): Started<T> {
   let outer = scope.transaction;
   // Drop a frame that the new one hides, or a loop that schedules its next turn would pile them up.
   if (outer?.database === database && !outer.driverCall) outer = outer.outer;
-  const transaction = {
-    database,
-    attempt,
-    outer,
-    branch: scope.branch,
-    driverCall,
-    ormTransaction,
-  };
+  const transaction = { database, attempt, outer, branch: scope.branch, driverCall };
   return startInScope(deriveScope(scope, { transaction }), fn);
 }
 
@@ -82,6 +73,8 @@ export type RunSavepoint = (
 
 /** One result of `transactional()`. Its identity tells its frames from those of other databases. */
 export interface Database extends Pick<Transactional<unknown>, 'run'> {
+  /** The object that users know as `db`. */
+  handle?: unknown;
   /** The caller's attempt, if any. It throws if that has ended, or if the key has changed. */
   currentAttempt: () => Attempt | undefined;
   /** Runs `callback` in a savepoint of `parent`, after those that were started before. */
@@ -97,6 +90,8 @@ export interface DriverCall {
   readonly scope: AnyScope;
   /** The level of the next attempt. An adapter sets it for each transaction that it begins. */
   level?: NestingLevel | undefined;
+  /** An adapter sets this if its latest transaction has met a serialization failure or a deadlock. */
+  hasConflict?: boolean;
   readonly runSavepoint?: RunSavepoint | undefined;
 }
 

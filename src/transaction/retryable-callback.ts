@@ -20,6 +20,7 @@ export class RetryableCallback implements DriverCall {
   /** It is `undefined` while the driver is still waiting for a connection. */
   latestAttempt: Attempt | undefined;
   level: NestingLevel | undefined;
+  hasConflict = false;
   private abortReason: Error | undefined;
   private hasDriverFailed = false;
   private savepointWork: ObservedPromise<unknown> | undefined;
@@ -30,13 +31,14 @@ export class RetryableCallback implements DriverCall {
     readonly database: Database,
     readonly settings: TransactionSettings,
     private readonly callback: () => unknown,
+    private readonly parent?: Attempt,
     readonly runSavepoint?: RunSavepoint,
   ) {}
 
   /** The `work` argument of the driver's `begin`. */
   startAttempt(handle: unknown): Promise<unknown> {
     if (this.latestAttempt?.status === 'open') this.latestAttempt.fail(workNotAwaitedError());
-    const attempt = new Attempt(handle, this.settings, this.level);
+    const attempt = new Attempt(handle, this.settings, this.level, this.parent);
     this.latestAttempt = attempt;
 
     const { record } = this.scope;

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { AnyScope } from '../context/scope';
 import { currentAnyScope } from '../context/storage';
-import { expectFunction, expectOptions } from '../errors';
+import { expectFunction, expectOptions, invalid } from '../errors';
 import { isInGuardedListener } from '../http/listeners/call';
 import { runAsTask } from '../request/drain';
 import type { Started } from '../types';
@@ -78,17 +78,12 @@ export function transactional(
     return attempt;
   }
 
-  function checkedHandle(attempt: Attempt | undefined): unknown {
-    return expectUsable(attempt) ? attempt!.handle : driver.root();
-  }
-
-  /**
-   * An adapter's guard checks each statement, and makes it reject. A throw would orphan the other
-   * promises of a `Promise.all`. In a listener, we can catch a throw, but not an ignored rejection.
-   */
-  function forwardedHandle(): unknown {
+  /** What `get()` returns, and what `db` forwards to. */
+  function currentHandle(isForDb: boolean): unknown {
     const attempt = findAttempt();
-    return attempt?.level && !isInGuardedListener() ? attempt.handle : checkedHandle(attempt);
+    if (!attempt) return driver.root();
+    if (!isForDb || !leavesCheckToAdapter(attempt)) expectUsable(attempt);
+    return attempt.handle;
   }
 
   function begin(callback: () => unknown, options?: unknown): Promise<unknown> {
@@ -118,8 +113,11 @@ export function transactional(
     return nested;
   }
 
-  function savepoint(callback: () => unknown): Promise<unknown> {
+  function savepoint(callback: () => unknown, options?: unknown): Promise<unknown> {
     expectFunction('savepoint()', 'work', callback);
+    if (options !== undefined) {
+      throw invalid('savepoint()', 'options', options, 'Pass them to the outermost run().');
+    }
     const parent = database.currentAttempt();
     return parent ? savepointIn(parent, callback) : begin(callback);
   }
@@ -127,7 +125,14 @@ export function transactional(
   function savepointIn(parent: Attempt, callback: () => unknown, runOwn?: RunSavepoint) {
     if (!driver.savepoint) throw noSavepointError();
     const scope = currentAnyScope();
-    const retryable = new RetryableCallback(scope, database, parent.settings, callback, runOwn);
+    const retryable = new RetryableCallback(
+      scope,
+      database,
+      parent.settings,
+      callback,
+      parent,
+      runOwn,
+    );
     return runSavepoint(parent, retryable, () =>
       driver.savepoint!(parent.handle, (tx) => retryable.startSavepointAttempt(tx)),
     );
@@ -135,10 +140,8 @@ export function transactional(
 
   function afterCommit(fn: () => unknown): void {
     expectFunction('afterCommit()', 'fn', fn);
-    const frame = findFrame(currentAnyScope(), database);
-    frame?.ormTransaction?.warnOfEscape();
-    const attempt = expectUsable(frame?.attempt);
-    const callback = { fn, branch: currentAnyScope().branch };
+    const attempt = expectUsable(findAttempt());
+    const callback = { fn, caller: currentAnyScope() };
     if (attempt) attempt.afterCommit.push(callback);
     else void keepBusy((scope) => runAfterCommit(scope, [callback]));
   }
@@ -149,18 +152,31 @@ export function transactional(
   }
 
   const traits = driver[HANDLE_TRAITS];
+  const readMember = traits?.readMember.bind(traits, database);
+  database.handle = createHandle(() => currentHandle(true), traits?.isObject, readMember);
   return {
-    get: () => checkedHandle(findAttempt()),
-    handle: createHandle(
-      forwardedHandle,
-      traits?.isObject,
-      traits?.readMember.bind(traits, database),
-    ),
+    get: () => currentHandle(false),
+    handle: database.handle,
+    get inTransaction() {
+      return findAttempt()?.status === 'open';
+    },
     run: database.run,
     savepoint: rejectInsteadOfThrow(savepoint),
     afterCommit,
     outside,
   };
+}
+
+/**
+ * Whether a late use of `db` gets a rejection from the adapter's guard, instead of a throw. Each is
+ * chosen where the other could crash the process with an unhandled rejection:
+ *
+ * - In `Promise.all([save(), db.query(sql)])`, a throw leaves nobody to await `save()`.
+ * - In `req.on('data', () => { db.query(sql); })`, nobody awaits the query, and the client decides
+ *   how late it comes. Our wrapper of the listener can catch only a throw.
+ */
+function leavesCheckToAdapter(attempt: Attempt): boolean {
+  return attempt.level !== undefined && !isInGuardedListener();
 }
 
 /** Calls `work` with the caller's scope. `drain()` waits for it, also if there is no request. */

@@ -38,6 +38,8 @@ export interface Transactional<Handle, Options = any> {
    * @throws `ERR_TRANSACTION_KEY` if `key()` has changed since the transaction began.
    */
   get: () => Handle;
+  /** Whether the calling code is inside an open transaction. Read it each time, and do not store it. */
+  readonly inTransaction: boolean;
   /**
    * Runs `work` in a transaction. It commits and resolves to the result of `work`, or it rolls back
    * and rejects with the error of `work`. Inside a transaction, it joins that transaction. It needs
@@ -45,8 +47,8 @@ export interface Transactional<Handle, Options = any> {
    *
    * It also rejects with the errors of `get`, and with:
    * - `ERR_TRANSACTION_OPTIONS` if a nested call has other `options` than the outermost call;
-   * - `ERR_TRANSACTION_ROLLED_BACK` if a nested call failed or was not awaited, if a savepoint
-   *   could not be rolled back, or if `endTimeout` ended the request.
+   * - `ERR_TRANSACTION_ROLLED_BACK` if a nested call failed or was not awaited, if a query
+   *   came too late, if a savepoint could not be rolled back, or if `endTimeout` ended the request.
    */
   run: <T>(work: () => T, options?: Options) => Promise<Awaited<T>>;
   /**

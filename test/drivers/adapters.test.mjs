@@ -1,4 +1,4 @@
-// What users build on an adapter, the faults of PostgreSQL, and the warning about a bypass.
+// What users build on an adapter, and the faults of PostgreSQL.
 import { expect } from 'chai';
 import { currentCtx, detach, transactional, withState } from 'koa-ambient';
 import { drizzleDriver } from 'koa-ambient/drizzle';
@@ -9,7 +9,7 @@ import { prismaDriver } from 'koa-ambient/prisma';
 import { typeormDriver } from 'koa-ambient/typeorm';
 import { codeOf, fail, job } from '../support/contract.mjs';
 import { DATABASES } from '../support/docs.mjs';
-import { afterTest, beforeAll, collectWarnings, gate, rejection } from '../support/http.mjs';
+import { afterTest, beforeAll, gate, rejection } from '../support/http.mjs';
 import { boom } from '../support/outcome.mjs';
 import { endAfterTest, useOwnPostgres } from '../support/postgres.mjs';
 import { EXPORT_DRIVER, loadBlock, POSTGRES_BLOCKS, requireDriver } from './orms/blocks.mjs';
@@ -146,21 +146,7 @@ describe('on PostgreSQL,', () => {
         ]);
       });
 
-      it('warns once about a statement that bypasses the transaction', async () => {
-        const warnings = collectWarnings();
-        for (const bypass of [
-          (n) => orm.insertOnExport(n),
-          (n) => orm.insert(driver.root(), n + 10),
-        ]) {
-          const { run } = transactional(driver);
-          for (const n of [1, 2]) await job(() => run(() => bypass(n)));
-        }
-        expect(warnings).to.have.length(2);
-        expect(warnings[0]).to.include('database.handle').and.include('database.outside()');
-      });
-
-      it('raises no false alarm, with many requests on a small pool', async () => {
-        const warnings = collectWarnings();
+      it('refuses no innocent caller, with many requests on a small pool', async () => {
         const { run, savepoint, outside, afterCommit, handle } = transactional(driver);
         const second = transactional(driver);
         const readRoot = async () => (orm.findOne ?? orm.rows)(driver.root(), 'select 1 as n');
@@ -169,20 +155,17 @@ describe('on PostgreSQL,', () => {
           await savepoint(read);
           afterCommit(readRoot);
           await Promise.all([read(), outside(readRoot), detach(readRoot), job(readRoot)]);
-          await second.run(() => {});
+          await outside(() => second.run(() => {}));
           await orm.rows(other.db, 'select 1 as n');
         }
         async function request() {
           for (let count = 0; count < 5; count++) await Promise.all([run(work), readRoot()]);
         }
         await Promise.all([job(request), job(request), job(request)]);
-        expect(warnings).to.eql([]);
       });
 
       it('refuses a begin or a savepoint that transactional() did not call', async () => {
-        expect((await rejection(driver.begin(driver.root(), fail))).message).to.include(
-          'transactional()',
-        );
+        expect(() => driver.begin(driver.root(), fail)).to.throw('transactional()');
         const { run, savepoint } = transactional({ ...driver, begin: (root, work) => work(root) });
         expect((await rejection(job(() => run(() => savepoint(fail))))).message).to.include(
           'begin option',
@@ -230,6 +213,7 @@ describe('on PostgreSQL,', () => {
       [typeormDriver, new DataSource({ type: 'better-sqlite3', database: ':memory:' })],
       [prismaDriver, prisma, new Pool()],
       [prismaDriver, olderPrisma, pool],
+      [prismaDriver, Object.create(prisma, { _clientVersion: { value: '8.0.0' } }), pool],
       ...[pgDriver, knexDriver, kyselyDriver, drizzleDriver, typeormDriver, prismaDriver].map(
         (it) => [it],
       ),

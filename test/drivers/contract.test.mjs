@@ -13,6 +13,7 @@ import {
   requireDriver,
 } from './orms/blocks.mjs';
 import { itTellsTheTruthUnderConcurrency } from './contract/concurrency.mjs';
+import { itJoinsOrRefuses } from './contract/joins-or-refuses.mjs';
 import { itBehavesLikeTheOrm } from './contract/like-the-orm.mjs';
 import { itHonoursOptions, itRetries } from './contract/options.mjs';
 
@@ -35,6 +36,7 @@ function describeAdapter(name, query) {
 
       itBehavesLikeTheOrm(setUp);
       itTellsTheTruthUnderConcurrency(setUp);
+      itJoinsOrRefuses(setUp);
       itHonoursOptions(setUp);
       if (name !== 'SQLite') itRetries(setUp);
     });

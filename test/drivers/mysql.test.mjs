@@ -130,7 +130,7 @@ describe('the block for MySQL', () => {
   itKeepsTheContract(() => ({ database, insert: orm.insert, stored }));
   itJoinsAsDocumented(
     () => ({ database, orm, stored, reconnect: dropConnections }),
-    ['pool', 'nesting', 'iteration', 'data events'],
+    ['nesting', 'iteration', 'data events'],
   );
 
   it('compiles, with a typed handle and typed options', () => {
@@ -169,6 +169,8 @@ describe('the block for MySQL', () => {
       'rollback to savepoint mine',
       'release savepoint mine',
       'show warnings',
+      "select 'a; b'",
+      'set @done = 1',
     ];
     async function work() {
       for (const text of plain) await execute(text);
@@ -238,8 +240,25 @@ describe('the block for MySQL', () => {
       '/*! rollback */ -- select',
       '--\nrollback -- to\n',
     ]) {
-      expect((await failureOf(() => execute(text))).message).to.include('early');
+      expect((await failureOf(() => execute(text))).message).to.include('inside run()');
     }
+  });
+
+  it('reads strings as the server does with NO_BACKSLASH_ESCAPES', async () => {
+    await useBlock(withOptions('multipleStatements: true'));
+    const error = await failureOf(async () => {
+      await execute("set sql_mode = 'NO_BACKSLASH_ESCAPES'");
+      await execute("select '\\'; commit");
+    });
+    expect(error.message).to.include('inside run()');
+  });
+
+  it('leaves ROW_COUNT() alone after a text with a semicolon in a string', async () => {
+    const rows = await inTransaction(async () => {
+      await execute("insert into items values (length('a; b'))");
+      return execute('select row_count() as count');
+    });
+    expect(rows).to.eql([{ count: 1 }]);
   });
 
   it('says that it does not know the result of a commit whose answer is lost', async () => {
@@ -288,10 +307,42 @@ describe('the block for MySQL', () => {
     expect(await stored()).to.eql([1, 2]);
   });
 
-  it('rejects after an implicit commit, whose rows are kept, as the docs warn', async () => {
+  it('refuses the statements that commit implicitly', async () => {
+    for (const text of [
+      'create table extra (n int)',
+      'create temporary table extra (n int); create index by_n on extra (n)',
+      'TRUNCATE locks',
+      'alter table locks comment "a"',
+      'rename table locks to extra',
+      'drop table if exists extra',
+      'lock tables items write',
+      'analyze table items',
+      'check table items',
+      'optimize table items',
+      'repair table items',
+      'flush status',
+      'load index into cache items',
+      'grant select on items to nobody',
+      'set @a = 1, @@session.autocommit = 1',
+    ]) {
+      expect((await failureOf(() => execute(text))).message, text).to.include('inside run()');
+    }
+  });
+
+  it('keeps its transaction through a temporary table', async () => {
+    const error = await failureOf(async () => {
+      await execute('create temporary table extra (n int)');
+      await execute('drop temporary table extra');
+      throw boom;
+    });
+    expect(error).to.equal(boom);
+  });
+
+  it('rejects after a dynamic statement that commits, whose rows are kept, as the docs warn', async () => {
     const work = async () => {
       await add(1);
-      await execute('create table extra (n int)');
+      await execute("prepare dynamic from 'create table extra (n int)'");
+      await execute('execute dynamic');
       await add(2);
     };
     expect((await rejection(inTransaction(work))).message).to.include('implicit commit');
@@ -402,6 +453,7 @@ describe('the block for MySQL', () => {
     for (const text of [
       'update ignore locks set count = count + 1 where id = 2',
       'select ignoring_deadlock()',
+      'set @seven = ignoring_deadlock()',
       'insert into items values (ignoring_deadlock())',
     ]) {
       it(`keeps nothing if it is in "${text}"`, async () => {
@@ -429,7 +481,7 @@ describe('the block for MySQL', () => {
       expect(await connectionIds()).to.have.deep.members(before);
     });
 
-    it('keeps nothing that is queued behind a stream that loses it', async () => {
+    it('keeps nothing that is sent beside a stream that loses it', async () => {
       let results;
       await failureOf(async () => {
         await prepareDeadlock();
@@ -441,7 +493,7 @@ describe('the block for MySQL', () => {
         ]);
       });
       const codes = results.map(({ reason }) => (reason.cause ?? reason).code);
-      expect(codes).to.eql(Array(3).fill('ER_LOCK_DEADLOCK'));
+      expect(codes).to.eql(['ER_LOCK_DEADLOCK', 'ERR_TRANSACTION_BUSY', 'ERR_TRANSACTION_BUSY']);
     });
 
     it('keeps nothing if it is in a savepoint whose error is caught', async () => {

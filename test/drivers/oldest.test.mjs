@@ -19,13 +19,13 @@ import {
 import { itTellsTheTruth } from './orms/faults.mjs';
 
 const FEATURES = {
-  pg: ['pool'],
-  Knex: ['pool', 'nesting', 'iteration'],
-  Kysely: ['pool', 'nesting', 'iteration'],
-  Drizzle: ['pool', 'nesting'],
-  TypeORM: ['pool', 'nesting', 'iteration'],
-  Prisma: ['pool', 'nesting'],
-  MySQL: ['pool', 'nesting', 'iteration'],
+  pg: [],
+  Knex: ['nesting', 'iteration'],
+  Kysely: ['nesting', 'iteration'],
+  Drizzle: ['nesting'],
+  TypeORM: ['nesting', 'iteration'],
+  Prisma: ['nesting'],
+  MySQL: ['nesting', 'iteration'],
   SQLite: ['nesting', 'iteration'],
 };
 

@@ -3,6 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect } from 'chai';
 import { runInCtx, transactional, tryCurrentCtx } from 'koa-ambient';
 import { drizzleDriver } from 'koa-ambient/drizzle';
+import { knexDriver } from 'koa-ambient/knex';
 import { kyselyDriver } from 'koa-ambient/kysely';
 import { fail, job } from '../support/contract.mjs';
 import {
@@ -15,15 +16,15 @@ import {
   until,
 } from '../support/http.mjs';
 import { boom } from '../support/outcome.mjs';
-import { dropConnections, useOwnPostgres } from '../support/postgres.mjs';
+import { dropConnections, endAfterTest, useOwnPostgres } from '../support/postgres.mjs';
 import { compileUse, KYSELY_CURSOR, loadBlock, requireDriver } from './orms/blocks.mjs';
 import { itJoinsAsDocumented } from '../support/joining.mjs';
 
 const DRIZZLE_SCHEMA = [
   [
-    'const schema = {};',
+    'const orm = drizzle({ client: pool });',
     `import { integer, pgTable } from 'drizzle-orm/pg-core';
-    const schema = { items: pgTable('items', { n: integer() }) };`,
+    const orm = drizzle({ client: pool, schema: { items: pgTable('items', { n: integer() }) } });`,
   ],
 ];
 const PRISMA_EXTENSION = [
@@ -66,7 +67,7 @@ describe('on PostgreSQL,', () => {
       block = await loadBlock(name, edits);
       ({ database, orm } = block);
     });
-    itJoinsAsDocumented(() => ({ database, orm, stored, reconnect }), ['pool', ...features]);
+    itJoinsAsDocumented(() => ({ database, orm, stored, reconnect }), features);
   }
 
   function itDetachesThePool() {
@@ -139,8 +140,13 @@ describe('on PostgreSQL,', () => {
         );
         await Item.transaction((tx) => add(6, tx));
         expect(await Item.query().resultSize()).to.equal(3);
+        expect(await Item.fetchTableMetadata()).to.eql({ columns: ['n'] });
       });
-      expect(await stored()).to.eql([1, 3, 6]);
+      await rejection(Item.transaction(() => add(7).then(fail)));
+      const started = await Item.startTransaction();
+      await started.transaction((tx) => add(8, tx));
+      await started.commit();
+      expect(await stored()).to.eql([1, 3, 6, 8]);
     });
 
     it('rejects the commit() of a nested transaction that has no callback and was rolled back', async () => {
@@ -178,6 +184,40 @@ describe('on PostgreSQL,', () => {
       expect(await stored()).to.eql([1, 11, 21, 31]);
     });
 
+    it('lets commit() and rollback() end db.transaction(work), and leaves the other form to Knex', async () => {
+      const { db } = block;
+      const endWith = (n, end, config) =>
+        db.transaction((tx) => void orm.insert(db, n).then(() => end(tx)), config);
+      expect(await endWith(1, (tx) => tx.commit('done'))).to.equal('done');
+      expect(await endWith(2, (tx) => tx.rollback())).to.equal(undefined);
+      expect(await rejection(endWith(3, (tx) => tx.rollback(boom)))).to.equal(boom);
+      await rejection(endWith(4, (tx) => tx.rollback(), { doNotRejectOnRollback: false }));
+      const own = await db.transaction();
+      await orm.insert(own, 5);
+      await orm.insert(db, 6);
+      await own.rollback();
+      expect(await stored()).to.eql([1, 6]);
+    });
+
+    it('lets Knex cancel a statement from inside the transaction', async () => {
+      const slow = () => block.db.raw('select pg_sleep(30)').timeout(50, { cancel: true });
+      await inTransaction(async () => {
+        const error = await rejection(database.savepoint(slow));
+        expect(error.message).to.include('Defined query timeout');
+        await orm.insert(block.db, 1);
+      });
+      expect(await stored()).to.eql([1]);
+    });
+
+    it('refuses the pg pool that Knex was given', async () => {
+      const pool = endAfterTest(new (requireDriver('pg').Pool)());
+      const knex = requireDriver('knex')({ client: 'pg', connectionPool: pool });
+      const { run } = transactional(knexDriver(knex));
+      for (const bypass of [() => pool.query('select 1'), () => knex.raw('select 1')]) {
+        expect((await rejection(run(bypass))).code).to.equal('ERR_TRANSACTION_BYPASS');
+      }
+    });
+
     it('keeps nothing if the work ends its own transaction or savepoint', async () => {
       for (const end of ['commit', 'rollback']) {
         const work = () =>
@@ -207,6 +247,23 @@ describe('on PostgreSQL,', () => {
     useBlock('Kysely', ['nesting', 'iteration'], KYSELY_CURSOR);
     itDetachesThePool();
 
+    it('runs transaction() on each derived instance as a run or a savepoint', async () => {
+      const addTwice = (tx) => orm.insert(tx, 1).then(() => orm.insert(block.db, 2));
+      for (const name of ['$extendTables', '$pickTables', '$omitTables', 'withTables']) {
+        const start = () =>
+          block.db[name]()
+            .withSchema('public')
+            .transaction()
+            .execute(async (tx) => {
+              expect(tx.selectFrom('items').selectAll().compile().sql).to.include('"public".');
+              await addTwice(tx).then(fail);
+            });
+        expect(await rejection(start())).to.equal(boom);
+        expect(await inTransaction(() => rejection(start()))).to.equal(boom);
+      }
+      expect(await stored()).to.eql([]);
+    });
+
     it('gives a Transaction that keeps its plugins in a savepoint and a nested transaction', async () => {
       const driver = kyselyDriver(block.kysely, block.pool);
       const { run, savepoint, handle } = transactional({
@@ -216,8 +273,8 @@ describe('on PostgreSQL,', () => {
       const work = async () => {
         expect(handle.isTransaction).to.equal(true);
         expect(handle.selectFrom('items').selectAll().compile().sql).to.include('"shop"."items"');
-        expect((await rejection(handle.startTransaction().execute())).message).to.include(
-          'savepoint',
+        expect((await rejection(handle.startTransaction().execute())).message).to.match(
+          /savepoint|not supported/,
         );
         const compile = async (tx) => tx.selectFrom('items').selectAll().compile().sql;
         expect(await handle.transaction().execute(compile)).to.include('"shop"."items"');
@@ -231,17 +288,17 @@ describe('on PostgreSQL,', () => {
     useBlock('Drizzle', ['nesting'], DRIZZLE_SCHEMA);
     itDetachesThePool();
 
-    it('has a relational query inside, and a statement prepared at module level outside', async () => {
+    it('has a relational query inside, and refuses a statement prepared at module level', async () => {
       const { items } = block.db.query;
       const prepared = database.get().insert(orm.drizzleItems).values({ n: 2 }).prepare('add_two');
       const work = async () => {
         await orm.insert(database.get(), 1);
         expect(await items.findMany()).to.eql([{ n: 1 }]);
-        await prepared.execute();
+        expect((await rejection(prepared.execute())).cause.code).to.equal('ERR_TRANSACTION_BYPASS');
         throw boom;
       };
       expect(await rejection(inTransaction(work))).to.equal(boom);
-      expect(await stored()).to.eql([2]);
+      expect(await stored()).to.eql([]);
     });
 
     it("passes Drizzle's is(), as its own database and transaction do", async () => {
@@ -400,10 +457,29 @@ describe('on PostgreSQL,', () => {
       expect(orm.pool.options.connectionTimeoutMillis).to.equal(10_000);
     });
 
-    it('leaves a stored repository outside, as the docs warn', async () => {
+    it('lets a stored repository join, also with methods of its own', async () => {
       const items = block.db.getRepository(orm.Item);
-      await rejection(inTransaction(() => items.insert({ n: 1 }).then(fail)));
-      expect(await stored()).to.eql([1]);
+      const extended = items.extend({
+        add(n) {
+          return this.createQueryBuilder().insert().values({ n }).execute();
+        },
+      });
+      const rebound = block.db.withRepository(extended);
+      const write = (n) =>
+        Promise.all([items.save({ n }), extended.add(n + 1), rebound.add(n + 2)]);
+      await rejection(inTransaction(() => write(1).then(fail)));
+      await inTransaction(() => write(4));
+      await write(7);
+      expect(await stored()).to.eql([4, 5, 6, 7, 8, 9]);
+    });
+
+    it('refuses an Active Record method', async () => {
+      const { BaseEntity } = await block.load('typeorm');
+      class Item extends BaseEntity {
+        static getRepository = () => block.dataSource.getRepository(orm.Item);
+      }
+      const error = await inTransaction(() => rejection(Item.insert({ n: 1 })));
+      expect([error.code, await stored()]).to.eql(['ERR_TRANSACTION_BYPASS', []]);
     });
 
     it("has the handle's repository inside", async () => {
@@ -489,6 +565,26 @@ describe('on PostgreSQL,', () => {
       };
       const error = await rejection(job(() => database.run(work, { timeout: 500 })));
       expect([error.code, await stored()]).to.eql(['P2028', []]);
+    });
+
+    it('refuses a nested timeout that is longer than that of the run', async () => {
+      const nested = () =>
+        block.db.$transaction(async () => {}, { timeout: 9000, maxWait: 60_000 });
+      expect(await rejection(database.run(nested))).to.be.instanceOf(TypeError);
+      await database.run(nested, { timeout: 9000 });
+    });
+
+    it('refuses only the caller in a transaction, when Prisma would batch it with others', async () => {
+      const find = (client) => orm.findOne(client).then((row) => row);
+      const results = await inTransaction(() =>
+        Promise.allSettled([
+          find(block.db),
+          find(block.prisma),
+          database.outside(() => find(block.prisma)),
+        ]),
+      );
+      const codes = results.map(({ reason }) => reason?.code);
+      expect(codes).to.eql([undefined, 'ERR_TRANSACTION_BYPASS', undefined]);
     });
 
     it('judges no statement by the request in whose context Prisma sends it', async () => {

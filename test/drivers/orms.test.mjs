@@ -16,7 +16,8 @@ import { dropConnections, useOwnPostgres } from '../support/postgres.mjs';
 import { compileUse, loadBlock, POSTGRES_BLOCKS } from './orms/blocks.mjs';
 
 const TENANTS = 50;
-const REQUESTS = 1000;
+/** Enough for each mix of the multiples of 5, 7 and 11 below. */
+const REQUESTS = 400;
 
 /** ORMs wrap the driver's error. */
 const describeError = (error) =>

@@ -6,10 +6,10 @@ import { itKeepsTheContract, job } from '../support/contract.mjs';
 import {
   afterTest,
   beforeAll,
-  collectWarnings,
   gate,
   isPending,
   rejection,
+  replace,
   send,
   serveWith,
 } from '../support/http.mjs';
@@ -126,19 +126,24 @@ describe('the block for SQLite', () => {
     expect(await rejection(inTransaction(() => add(true)))).to.be.instanceOf(TypeError);
   });
 
-  it('warns about a statement on the root instance, which would wait forever', async () => {
-    const warnings = collectWarnings();
+  it('retries after another connection has written since the first read', async () => {
+    replace(process.env, 'SQLITE_FILE', join(tempFolder(), 'wal.db'));
+    const rival = new Database(process.env.SQLITE_FILE);
+    afterTest(() => rival.close());
+    rival.exec('pragma journal_mode = wal; create table items (n int)');
     const other = await loadBlock(SQLITE_BLOCK);
-    const writes = [];
-    await job(() =>
-      other.database.run(() => {
-        writes.push(other.database.outside(() => other.orm.insertOnExport(1)));
-        expect(warnings).to.eql([]);
-        writes.push(other.orm.insertOnExport(2));
-      }),
-    );
-    await Promise.all(writes);
-    expect(warnings).to.have.length(1);
+    async function addCount() {
+      const { length } = await other.orm.rows(other.db, 'select n from items');
+      if (length === 0) rival.exec('insert into items values (0)');
+      await other.orm.insert(other.db, length);
+    }
+    await other.database.run(addCount, { retries: 1 });
+    expect(rival.prepare('select n from items').pluck().all()).to.eql([0, 1]);
+  });
+
+  it('creates a trigger, whose body has statements of its own', async () => {
+    const trigger = 'create trigger never after insert on items begin select 1; end';
+    await inTransaction(() => execute(trigger).then(() => execute('drop trigger never')));
   });
 
   it('commits the rest after a duplicate key that the work catches', async () => {

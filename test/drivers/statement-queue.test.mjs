@@ -79,7 +79,7 @@ describe('the queue of statements', () => {
         expect(new Set(lengths)).to.eql(new Set([0]));
       });
 
-      it('keeps nothing that is queued behind a rollback that only the server recognizes', async () => {
+      it('keeps nothing that is queued behind a rollback after a comment', async () => {
         const texts = ['/* comment */ rollback', 'insert into items values (1)'];
         await rejection(inTransaction(() => Promise.all(texts.map(execute))));
         expect(await stored()).to.eql([]);
@@ -94,6 +94,17 @@ describe('the queue of statements', () => {
       });
     });
   }
+
+  describe('on Knex, in pipeline mode,', () => {
+    useBlock('Knex', [['connection: {}', 'connection: { pipeline: true }']]);
+
+    it('does not wait for a statement that has timed out', async () => {
+      replace(console, 'log', () => {});
+      await lock();
+      const error = await rejection(inTransaction(() => block.db.raw(WAIT_FOR_LOCK).timeout(10)));
+      expect(error.name).to.equal('KnexTimeoutError');
+    });
+  });
 
   describe('on pg', () => {
     useBlock('pg');
@@ -177,11 +188,12 @@ describe('the queue of statements', () => {
       it(`sends a ${kind} in its turn`, async () => {
         const [, rows] = await inTransaction(async () => {
           const client = await connect();
-          return Promise.all([
+          const results = await Promise.all([
             client.query('insert into items values (1)'),
             read(client, 'select n from items'),
-            client.query('insert into items values (2)'),
           ]);
+          await client.query('insert into items values (2)');
+          return results;
         });
         expect([rows, await stored()]).to.eql([[{ n: 1 }], [1, 2]]);
       });
@@ -206,6 +218,23 @@ describe('the queue of statements', () => {
       expect(codes).to.eql(['ERR_TRANSACTION_ENDED', 'ERR_TRANSACTION_ENDED']);
     });
 
+    it('refuses a statement while a cursor or a COPY waits for its user', async () => {
+      await inTransaction(async () => {
+        const client = await connect();
+        const refusal = async () => (await rejection(client.query('select 1'))).code;
+        const cursor = client.query(new Cursor('select generate_series(1, 9)'));
+        const isInside = await new Promise((done) => {
+          cursor.read(1, () => done(block.database.inTransaction));
+        });
+        expect([isInside, await refusal()]).to.eql([true, 'ERR_TRANSACTION_BUSY']);
+        await cursor.close();
+        const copy = client.query(requireDriver('pg-copy-streams').from('copy items from stdin'));
+        expect(await refusal()).to.equal('ERR_TRANSACTION_BUSY');
+        await pipeline(['1\n'], copy);
+      });
+      expect(await stored()).to.eql([1]);
+    });
+
     it('gives a late COPY an error', async () => {
       const kept = await inTransaction(connect);
       const copy = kept.query(requireDriver('pg-copy-streams').from('copy items from stdin'));
@@ -220,13 +249,13 @@ describe('the queue of statements', () => {
         await Promise.all([
           client.query('insert into items values (1)'),
           pipeline(['2\n'], client.query(from('copy items from stdin'))),
-          client.query('update items set n = n + 10'),
         ]);
+        await client.query('update items set n = n + 10');
       });
       expect(await stored()).to.eql([11, 12]);
     });
 
-    it('sends nothing that was still queued when the transaction was rolled back', async () => {
+    it('sends nothing that was still queued when the work asked for a rollback', async () => {
       let late;
       async function work() {
         const client = await connect();
@@ -235,7 +264,7 @@ describe('the queue of statements', () => {
         await client.query('rollback');
       }
       await rejection(inTransaction(work));
-      expect([(await late).code, await stored()]).to.eql(['ERR_TRANSACTION_ENDED', []]);
+      expect([(await late).code, await stored()]).to.eql(['ERR_TRANSACTION_ROLLED_BACK', []]);
     });
 
     it('skips a stream that was destroyed while it was queued', async () => {

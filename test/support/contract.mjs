@@ -39,7 +39,7 @@ export const codeOf = async (fn) => (await rejection((async () => fn())())).code
  * test/drivers/contract.test.mjs has what only an adapter promises.
  */
 export function itKeepsTheContract(setUp, { isPooled = true, isAdapter = true } = {}) {
-  let get, run, savepoint, afterCommit, outside, insert, stored, mails;
+  let database, get, run, savepoint, afterCommit, outside, insert, stored, mails;
   async function add(n) {
     await insert(get(), n);
   }
@@ -54,7 +54,7 @@ export function itKeepsTheContract(setUp, { isPooled = true, isAdapter = true } 
   beforeEach(async () => {
     const driver = await setUp();
     ({ get, run, savepoint, afterCommit, outside } = driver.database);
-    ({ insert, stored } = driver);
+    ({ database, insert, stored } = driver);
     mails = [];
   });
 
@@ -71,6 +71,19 @@ export function itKeepsTheContract(setUp, { isPooled = true, isAdapter = true } 
     await job(() => run(() => insert(get(), 3)));
     await add(4);
     await expectStored([1, 2, 3, 4], ['sent']);
+  });
+
+  it('says whether the caller is in an open transaction', async () => {
+    const ended = gate();
+    const look = () => database.inTransaction;
+    let late;
+    const inside = await run(async () => {
+      late = ended.then(look);
+      return [look(), await savepoint(look), outside(look), detach(look)];
+    });
+    ended.open();
+    expect([look(), inside, await late]).to.eql([false, [true, true, false, false], false]);
+    expect(Reflect.set(database, 'inTransaction', true)).to.equal(false);
   });
 
   it('rolls back on whatever is thrown, and rejects with that', async () => {
@@ -154,7 +167,9 @@ export function itKeepsTheContract(setUp, { isPooled = true, isAdapter = true } 
         ended.open();
         await codes;
       };
-      await job(start === run ? late : () => run(late));
+      // The released savepoint is only half of its work, so the transaction must not commit.
+      if (start === run) await job(late);
+      else expect(await codeOf(() => job(() => run(late)))).to.equal('ERR_TRANSACTION_ROLLED_BACK');
       expect(await codes).to.eql(Array(4).fill('ERR_TRANSACTION_ENDED'));
     }
     await expectStored([]);

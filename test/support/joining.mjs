@@ -58,18 +58,6 @@ export function itJoinsAsDocumented(setUp, features) {
     expect(await stored()).to.eql([...kept, ...kept.map((n) => n + 100), 300]);
   });
 
-  if (features.includes('pool')) {
-    it('keeps a write through the exported client or a cached handle, as the docs warn', async () => {
-      const cached = database.get();
-      await rollBack(async () => {
-        await add(1);
-        await orm.insertOnExport(2);
-        await orm.insert(cached, 3);
-      });
-      expect(await stored()).to.eql([2, 3]);
-    });
-  }
-
   if (features.includes('nesting')) {
     it("runs no afterCommit callback from the ORM's own nested transaction that was rolled back", async () => {
       const mails = [];
@@ -191,19 +179,13 @@ export function itJoinsAsDocumented(setUp, features) {
         await rows.next();
         return rows;
       },
-      'waits behind another': async () => {
-        await (await openStream()).next();
-        const rows = await openStream();
-        rows.next().catch(() => {});
-        return undefined;
-      },
     };
 
     async function expectCutOff(rows) {
       async function readAll() {
         while (!(await rows.next()).done);
       }
-      if (rows) expect((await rejection(readAll())).message).to.match(/already ended/);
+      expect((await rejection(readAll())).message).to.match(/already ended/);
     }
 
     for (const [what, leaveStream] of Object.entries(UNFINISHED)) {
@@ -227,18 +209,17 @@ export function itJoinsAsDocumented(setUp, features) {
   }
 
   if (features.includes('data events')) {
-    it("gives a query stream's data callback no other user's ctx, and the root handle", async () => {
-      const root = database.get();
+    it("gives a query stream's data callback the ctx and the transaction of its reader", async () => {
       await reconnect();
       await inTransaction(() => orm.insertBatch(database.get(), ROWS), { user: 'opener' });
       const seen = [];
       async function read() {
         const stream = await orm.stream(database.get());
-        stream.on('data', () => seen.push([tryCurrentCtx()?.state.user, database.get() === root]));
+        stream.on('data', () => seen.push([tryCurrentCtx()?.state.user, database.inTransaction]));
         await finished(stream);
       }
       await inTransaction(read, { user: 'reader' });
-      expect(seen).to.eql(ROWS.map(() => [undefined, true]));
+      expect(seen).to.eql(ROWS.map(() => ['reader', true]));
     });
   }
 }

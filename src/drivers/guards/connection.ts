@@ -1,12 +1,13 @@
 // Follows every statement of one transaction on its connection, so that we know how the transaction
 // ended, whatever the ORM reports. A subclass for each database adds what only its driver can tell.
 import { endedError, type RollbackReason, rolledBackError } from '../../transaction/errors';
-import { earlyCommitError, lostCommitError } from './errors';
+import { currentDriverCall } from '../../transaction/frames';
+import { endingError, lostCommitError } from './errors';
 import type { NestingLevel } from './nesting-level';
+import { COMMIT, type Dialect, ROLLBACK, splitStatements } from './sql';
 
-// `end` and `abort` are PostgreSQL's other names for these statements.
-const COMMIT = /^\s*(commit|end)\b/i;
-const ROLLBACK = /^\s*(rollback|abort)\b(?!.*\bto\b)/is;
+/** A serialization failure or a deadlock, as PostgreSQL, MySQL, MariaDB and SQLite report it. */
+const CONFLICTS = ['40001', '40P01', 'ER_LOCK_DEADLOCK', 'ER_CHECKREAD', 'SQLITE_BUSY_SNAPSHOT'];
 
 export type Send = () => Promise<unknown>;
 /** Stops a cursor or stream, and gives its reader this error. */
@@ -25,8 +26,10 @@ export abstract class GuardedConnection {
   isDestroyed = false;
   /** If this is set, no statement but a rollback is sent. It creates the error for the caller. */
   createFailure: (() => Error) | undefined;
-  /** When PostgreSQL refuses a statement after a failed one, this is the failed one's error. */
-  refusalCause: unknown;
+  /** The first serialization failure or deadlock, whether or not the user's code has caught it. */
+  conflict: unknown;
+  /** Whether the latest stream is unfinished for its reader, who may be waiting for a statement. */
+  isStreamOpen: (() => boolean) | undefined;
   /** Whether the server has answered a commit or a rollback, and has no transaction open. */
   private isKnownIdle = false;
   /** The end of the queue of statements. It is `undefined` while the connection is free. */
@@ -36,6 +39,7 @@ export abstract class GuardedConnection {
 
   /** What the ORM gets in place of the result of a rollback that was not needed or has failed. */
   protected abstract readonly emptyResult: unknown;
+  protected abstract readonly dialect: Dialect;
 
   /** Sends a statement without any check. */
   abstract send(sql: string): Promise<unknown>;
@@ -60,12 +64,16 @@ export abstract class GuardedConnection {
           return send();
         });
       }
-      if (ROLLBACK.test(sql)) return this.rollBack(send);
+      const { dialect } = this;
+      const statements = splitStatements(sql, dialect);
+      const ending = statements.find((statement) => dialect.ending.test(statement));
+      if (ending && this.phase === 'working') this.refuseEnding(ending, statements);
+      if (ending && ROLLBACK.test(ending)) return this.rollBack(send);
       this.expectOpen();
-      if (COMMIT.test(sql)) return this.commit(send);
+      if (ending && COMMIT.test(ending)) return this.commit(ending, send);
       return this.enqueue(() => {
         this.expectOpen();
-        return this.supervise ? this.supervise(sql, send) : send();
+        return this.supervise ? this.supervise(statements, send) : send();
       });
     } catch (error) {
       return Promise.reject(error as Error);
@@ -92,6 +100,11 @@ export abstract class GuardedConnection {
   /** Keeps the first reason, because later failures are usually caused by the first one. */
   forbidCommit(reason: RollbackReason, cause?: unknown): void {
     this.createFailure ??= () => rolledBackError(reason, cause);
+  }
+
+  /** The statements before a late one are only a part of their unit of work. */
+  noteLateStatement(): void {
+    if (this.phase === 'working' || this.phase === 'finishing') this.forbidCommit('late');
   }
 
   /** A connection in an unknown state must not reach another request, which could commit it. */
@@ -122,6 +135,7 @@ export abstract class GuardedConnection {
    * waits for the statements that nobody has awaited. It returns `undefined` if there are none.
    */
   finishPending(): Promise<unknown> | undefined {
+    this.isStreamOpen = undefined;
     for (const close of this.streams) {
       this.streams.delete(close);
       close(endedError());
@@ -147,9 +161,12 @@ export abstract class GuardedConnection {
   protected checkCommit?(result: unknown): void;
 
   /** Calls `send` for a statement inside the transaction. The queue waits for the result. */
-  protected supervise?(sql: string, send: Send): Promise<unknown>;
+  protected supervise?(statements: string[], send: Send): Promise<unknown>;
 
   protected noteError(error: unknown): void {
+    if (CONFLICTS.includes((error as { code: string } | undefined)?.code ?? '')) {
+      this.conflict ??= error;
+    }
     if (!this.isServerError(error)) this.destroy('connection', error);
   }
 
@@ -220,9 +237,17 @@ export abstract class GuardedConnection {
     }
   }
 
-  private async commit(send: Send): Promise<unknown> {
-    // A commit by the user's callback would keep its writes, even if `run` then rejects.
-    if (this.phase !== 'finishing') throw earlyCommitError();
+  /** Only the ORM may end the transaction while the callback runs, as Prisma's timeout does. */
+  private refuseEnding(ending: string, statements: string[]): void {
+    if (ROLLBACK.test(ending) && currentDriverCall()) return;
+    const error = endingError(ending);
+    // Code that asks for a rollback does not want its writes, even if it catches this error.
+    if (statements.some((statement) => ROLLBACK.test(statement))) this.forbidCommit('ended', error);
+    throw error;
+  }
+
+  private async commit(statement: string, send: Send): Promise<unknown> {
+    if (this.phase !== 'finishing') throw endingError(statement);
     // A statement that is still running may fail, or time out, and forbid the commit.
     while (this.lastStatement || this.pending.size > 0) await this.finishPending();
     this.expectOpen();

@@ -9,8 +9,21 @@ export function lostCommitError(cause: unknown): Error {
   );
 }
 
-export function earlyCommitError(): TypeError {
-  return new TypeError('Do not commit inside run(). It commits when its callback has resolved.');
+export function endingError(statement: string): TypeError {
+  const [firstWord] = /^\w*/.exec(statement)!;
+  return new TypeError(
+    `Do not send this ${firstWord.toUpperCase()} statement inside run(), because it would begin or ` +
+      'end a transaction. run() commits when its callback resolves, and rolls back when it throws. ' +
+      'Use savepoint() for a nested transaction, and send other such statements outside run().',
+  );
+}
+
+export function openStreamError(): Error {
+  return codedError(
+    'ERR_TRANSACTION_BUSY',
+    "A query stream still occupies the transaction's connection. Read the stream to its end, or " +
+      'destroy it, before the next statement. To write for each row, read the rows in pages.',
+  );
 }
 
 /** Throws unless the user's object is one that the adapter supports. */

@@ -4,6 +4,7 @@ import type { Duplex } from 'node:stream';
 import { GuardedConnection, type Send } from './connection';
 import type { NestingLevel } from './nesting-level';
 import { override } from './override';
+import { type Dialect, MYSQL, MYSQL_WITHOUT_ESCAPES } from './sql';
 
 type Callback = (error: Error | null, ...results: unknown[]) => void;
 type Statement = { sql: string };
@@ -17,16 +18,16 @@ export interface MysqlClient extends EventEmitter {
   config: object;
 }
 
-/** One of the status flags that the server sends when a statement without rows has succeeded. */
+/** Two of the status flags that the server sends when a statement without rows has succeeded. */
 const SERVER_STATUS_IN_TRANS = 1;
+const SERVER_STATUS_NO_BACKSLASH_ESCAPES = 512;
 
-/** What may stand before a statement's first word. The server executes `/*!` and `/*M!` comments. */
-const PREFIX = /^(?:[\s(]+|\/\*(?!M?!)[^]*?\*\/|(?:#|--(?=\s))[^\n]*)*/;
-const BEGIN = /^(start\s+transaction\b|begin(\s+work)?\s*(;|$))/i;
-/** These can end the transaction only by failing. A trigger or a function is not allowed to commit. */
+/**
+ * Unless the guard has refused them, these can end the transaction only by failing. A trigger or a
+ * function is not allowed to commit.
+ */
 const PLAIN =
-  /^(select|insert|update|delete|replace|with|show|savepoint|release|rollback\s+(work\s+)?to)\b/i;
-const SECOND_STATEMENT = /;\s*\S/;
+  /^[\s(]*(select|insert|update|delete|replace|with|show|explain|load|create|drop|savepoint|release|rollback|set(?!\s+statement))\b/i;
 
 export class MysqlConnection extends GuardedConnection {
   protected readonly emptyResult = [{}];
@@ -42,6 +43,10 @@ export class MysqlConnection extends GuardedConnection {
   constructor(private readonly client: MysqlClient) {
     super();
     client.on('error', this.onError);
+  }
+
+  protected get dialect(): Dialect {
+    return this.status & SERVER_STATUS_NO_BACKSLASH_ESCAPES ? MYSQL_WITHOUT_ESCAPES : MYSQL;
   }
 
   /** The connection as Knex gets it. Knex passes no callback if it wants a stream. */
@@ -86,14 +91,9 @@ export class MysqlConnection extends GuardedConnection {
   }
 
   /** After a deadlock or an implicit commit, the server would commit each later statement. */
-  protected override supervise(sql: string, send: Send): Promise<unknown> {
+  protected override supervise(statements: string[], send: Send): Promise<unknown> {
     if (this.phase === 'starting') return send();
-    const text = sql.replace(PREFIX, '');
-    // This would commit the open transaction.
-    if (BEGIN.test(text)) {
-      throw new TypeError('Do not begin a transaction inside run(). Use savepoint() instead.');
-    }
-    const isPlain = PLAIN.test(text) && !SECOND_STATEMENT.test(text);
+    const isPlain = statements.every((statement) => PLAIN.test(statement));
     return isPlain ? this.sendPlain(send) : this.sendInMarker(send);
   }
 

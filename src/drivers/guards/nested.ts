@@ -1,33 +1,37 @@
-// Runs an ORM's own nested transactions and hooks as attempts. Otherwise two nested transactions
+// Runs an ORM's own transactions and hooks as attempts. Otherwise two nested transactions
 // could overlap and undo each other's writes, and `afterCommit` would not learn of their rollback.
 import { currentAnyScope } from '../../context/storage';
-import type { RunSavepoint } from '../../transaction/frames';
+import type { Database, RunSavepoint } from '../../transaction/frames';
 import { RetryableCallback } from '../../transaction/retryable-callback';
-import { warnIfStricter } from '../options';
+import { checkNestedOptions } from '../options';
 import type { NestingLevel, Work } from './nesting-level';
 
-/** Calls `callback` in a savepoint of `level`. `options` are those that the user gave to the ORM. */
-export function runNested<Tx>(
-  level: NestingLevel,
-  callback: (tx: Tx) => unknown,
-  options?: unknown,
-  runSavepoint?: RunSavepoint,
-): Promise<unknown> {
+/** Calls `callback` in a transaction or savepoint. `options` are those that the user gave to the ORM. */
+export type Enter<Tx> = (callback: (tx: Tx) => unknown, options?: unknown) => Promise<unknown>;
+
+/** `db.transaction(work)` with no `run` around it. */
+export function enterRun<Tx>(database: Database): Enter<Tx> {
+  return (callback, options) => database.run(() => callWithHandle(database, callback), options);
+}
+
+/** `db.transaction(work)` inside `level`. */
+export function enterSavepoint<Tx>(level: NestingLevel, runSavepoint?: RunSavepoint): Enter<Tx> {
   const { database } = level.call;
+  return (callback, options) => {
+    try {
+      const parent = level.callersAttempt();
+      checkNestedOptions(options, level.options);
+      return database.savepointIn(parent, () => callWithHandle(database, callback), runSavepoint);
+    } catch (error) {
+      return Promise.reject(error as Error);
+    }
+  };
+}
 
-  function runCallback(): unknown {
-    const attempt = database.currentAttempt()!;
-    attempt.level!.nestedAttempt = attempt;
-    return callback(attempt.handle as Tx);
-  }
-
-  try {
-    const parent = level.callersAttempt();
-    warnIfStricter(database, options, level.options);
-    return database.savepointIn(parent, runCallback, runSavepoint);
-  } catch (error) {
-    return Promise.reject(error as Error);
-  }
+function callWithHandle<Tx>(database: Database, callback: (tx: Tx) => unknown): unknown {
+  const attempt = database.currentAttempt()!;
+  if (attempt.level) attempt.level.ormAttempt = attempt;
+  return callback(attempt.handle as Tx);
 }
 
 /** Makes `hook`, which the ORM calls before or after the user's callback, a part of `level`. */

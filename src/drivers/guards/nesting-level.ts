@@ -1,10 +1,13 @@
 // Decides who may send a statement on a transaction's connection. It is the same for every ORM.
 import { currentAnyScope } from '../../context/storage';
+import { nextTurn } from '../../next-turn';
 import type { AfterCommitCallback } from '../../transaction/after-commit';
 import type { Attempt } from '../../transaction/attempt';
 import { endedError } from '../../transaction/errors';
 import { currentDriverCall, type DriverCall, findFrame } from '../../transaction/frames';
+import type { RunOptions } from '../options';
 import type { GuardedConnection } from './connection';
+import { openStreamError } from './errors';
 
 export type Work<Tx> = (tx: Tx) => Promise<unknown>;
 
@@ -16,8 +19,8 @@ export type Work<Tx> = (tx: Tx) => Promise<unknown>;
 export class NestingLevel<Connection extends GuardedConnection = GuardedConnection> {
   /** An adapter sets this before it calls `run`. */
   connection!: Connection;
-  /** The attempt in this level, if this is an ORM's own nested transaction. */
-  nestedAttempt: Attempt | undefined;
+  /** The attempt in this level, if the ORM's own `transaction` method has begun it. */
+  ormAttempt: Attempt | undefined;
   /** The callbacks that an ORM's hooks have added, before or after the attempt. */
   readonly afterCommit: AfterCommitCallback[] = [];
   status: 'starting' | 'working' | 'succeeded' | 'failed' = 'starting';
@@ -29,8 +32,8 @@ export class NestingLevel<Connection extends GuardedConnection = GuardedConnecti
     readonly call: DriverCall,
     /** The pool that the connection came from, or an object that stands for it. */
     readonly source: object,
-    /** The isolation level and the access mode that the transaction runs with. */
-    readonly options: object,
+    /** What the transaction runs with, including the defaults. */
+    readonly options: RunOptions,
     readonly parent?: NestingLevel<Connection>,
   ) {}
 
@@ -53,12 +56,22 @@ export class NestingLevel<Connection extends GuardedConnection = GuardedConnecti
     // A statement that nobody has awaited may still fail, which has to prevent the commit.
     const pending = connection.finishPending();
     if (pending) await pending;
-    if (parent) connection.expectReleasable();
+    if (parent) return connection.expectReleasable();
+
+    // So does a statement that comes too late. An ORM needs a few microtasks to send it.
+    await nextTurn();
+    // The callback has caught the conflict, and would otherwise commit without that write.
+    if (this.options.retries && connection.conflict) {
+      connection.forbidCommit('conflict', connection.conflict);
+    }
+    if (connection.createFailure) throw connection.createFailure();
   }
 
   /** Call this before each statement on this level's handle. It throws to refuse the statement. */
   admitStatement(): void {
     const callersLevel = this.checkCaller();
+    // The statement would wait for the stream, whose reader may be waiting for the statement.
+    if (this.connection.isStreamOpen?.() && !this.isCalledByDriver()) throw openStreamError();
     callersLevel?.noteOuterStatement();
   }
 
@@ -72,9 +85,10 @@ export class NestingLevel<Connection extends GuardedConnection = GuardedConnecti
     const attempt = this.call.database.currentAttempt();
     if (this.findLevelOf(attempt)) return attempt!;
     this.expectWorking();
-    // Knex can return a nested transaction to its caller, who stays in the outer attempt. A child of
-    // that transaction must not wait for its turn behind its own parent.
-    if (attempt?.settings === this.call.settings) return this.nestedAttempt ?? attempt;
+    // Knex can return a transaction to its caller, who stays outside its attempt. A child of that
+    // transaction must not wait for its turn behind its own parent.
+    if (this.ormAttempt) return this.ormAttempt;
+    if (attempt?.settings === this.call.settings) return attempt;
     throw new TypeError(
       "A nested transaction was started on a transaction's handle by code that is not in that " +
         'transaction. Start it inside the callback of run().',
@@ -131,7 +145,8 @@ export class NestingLevel<Connection extends GuardedConnection = GuardedConnecti
 
   /** Once a level has ended, its connection may be in the transaction of another request. */
   private expectWorking(): this {
-    if (this.status !== 'working') throw endedError();
-    return this;
+    if (this.status === 'working') return this;
+    if (!this.parent) this.connection.noteLateStatement();
+    throw endedError();
   }
 }

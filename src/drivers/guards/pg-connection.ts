@@ -5,9 +5,20 @@ import { rolledBackError } from '../../transaction/errors';
 import { GuardedConnection } from './connection';
 import type { NestingLevel } from './nesting-level';
 import { override } from './override';
+import { POSTGRES } from './sql';
+import { bindToCaller, isUnfinished } from './streams';
 
 /** The SQLSTATE of every statement after a failed one. */
-export const IN_FAILED_TRANSACTION = '25P02';
+const IN_FAILED_TRANSACTION = '25P02';
+
+/** The methods from which a cursor, a stream or a custom query calls the user's code. */
+const CALLING_METHODS = [
+  'emit',
+  'handleError',
+  'handlePortalSuspended',
+  'handleCommandComplete',
+  'handleReadyForQuery',
+];
 
 type Callback = (error: unknown, result?: unknown) => void;
 type Config = { text?: string; name?: string; values?: unknown; callback?: Callback };
@@ -21,7 +32,8 @@ export interface PgClient extends EventEmitter {
   /** pg has this since version 8.21. */
   getTransactionStatus?: () => string | null;
   /** Emits the server's messages. pg's native client does not have it. */
-  connection?: EventEmitter;
+  connection?: EventEmitter & { stream: Readable };
+  pipeline?: boolean;
 }
 
 /** What pg accepts in place of SQL: a cursor, a query stream, a COPY or a custom query. */
@@ -30,12 +42,15 @@ interface Submittable extends Config, Partial<Pick<Readable, 'on' | 'destroy' | 
   handleError: (error: Error, ...args: unknown[]) => void;
   handleReadyForQuery: (...args: unknown[]) => void;
   cursor?: Submittable;
+  /** Only a cursor has this. */
+  state?: string;
   close?: (callback?: () => void) => unknown;
   read?: (count: number, callback?: Callback) => unknown;
 }
 
 export class PgConnection extends GuardedConnection {
   protected readonly emptyResult = { command: 'ROLLBACK', rowCount: null, rows: [], fields: [] };
+  protected readonly dialect = POSTGRES;
   private readonly rawQuery: Query;
   /** The error that aborted the transaction, until a rollback to a savepoint makes it usable. */
   private statementError: unknown;
@@ -103,7 +118,8 @@ export class PgConnection extends GuardedConnection {
 
   protected override noteError(error: unknown): void {
     if ((error as { code?: unknown } | undefined)?.code === IN_FAILED_TRANSACTION) {
-      this.refusalCause = this.statementError;
+      // The server's message does not say which statement has failed.
+      (error as Error).cause ??= this.statementError;
     }
     this.statementError ??= error;
     super.noteError(error);
@@ -116,6 +132,8 @@ export class PgConnection extends GuardedConnection {
   /** This rejects the running statement, and a pg pool discards a client that has ended. */
   protected disconnect(): void {
     void this.client.end();
+    // In pipeline mode, `end` waits for the running statement.
+    if (this.client.pipeline) this.client.connection?.stream.destroy();
   }
 
   protected isInTransaction(): boolean | undefined {
@@ -134,12 +152,14 @@ export class PgConnection extends GuardedConnection {
 
   private submit(query: Submittable, callback?: Callback, level?: NestingLevel): Submittable {
     if (callback) query.callback ??= callback;
+    bindToCaller(query, CALLING_METHODS);
+    const cursor = query.cursor ?? query;
     const refuse = (error: Error): void => {
       query.on?.('error', () => {}); // it may have no reader
       query.handleError(error, this.client.connection);
     };
-    const { text = '' } = query.cursor ?? query;
-    this.executeStream(text, () => this.sendStream(query), refuse, level);
+    this.executeStream(cursor.text ?? '', () => this.sendStream(query), refuse, level);
+    if (level && !this.isStreamOpen?.()) this.isStreamOpen = () => isWaitingForUser(query);
     return query;
   }
 
@@ -179,6 +199,13 @@ export class PgConnection extends GuardedConnection {
       this.rawQuery(query);
     });
   }
+}
+
+/** A custom query ends by itself, but a cursor or a stream ends only if the user's code goes on. */
+function isWaitingForUser(query: Submittable): boolean {
+  const { state } = query.cursor ?? query;
+  if (state === 'error') return false;
+  return query.destroy ? isUnfinished(query) : Boolean(query.read) && state !== 'done';
 }
 
 /** A closed cursor gives no more rows, so its reader would think that it had read them all. */

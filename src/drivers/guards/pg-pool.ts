@@ -5,11 +5,11 @@ import { startUpContext } from '../../context/other-libraries';
 import { currentAnyScope } from '../../context/storage';
 import { shared } from '../../shared';
 import { currentDriverCall, type DriverCall, startInFrame } from '../../transaction/frames';
+import { findBypassError } from './bypass';
 import { giveBack, type Loan } from './connection';
 import { hasMethods } from './errors';
 import type { NestingLevel } from './nesting-level';
 import { type PgClient, PgConnection, type Query } from './pg-connection';
-import { warnIfBypassing } from './warnings';
 
 type ConnectCallback = (error: unknown, client?: PgClient, release?: PgClient['release']) => void;
 
@@ -25,15 +25,17 @@ type Interceptor = (client: PgClient) => PgClient;
 type InterceptingCall = DriverCall & { pool?: PgPool; intercept?: Interceptor };
 
 const preparedPools = shared('preparedPools', () => new WeakSet<PgPool>());
-const poolsWithoutWarning = shared('poolsWithoutWarning', () => new WeakSet<PgPool>());
 
 export function isPgPool(value: unknown): value is PgPool {
-  // `expiredCount` is in every pool since pg 8.8.
+  // `expiredCount` is in every pool since pg 8.8. An older pg may have installed a newer pool.
   return hasMethods(value, 'connect', 'query', 'on') && 'expiredCount' in (value as object);
 }
 
-/** Changes the pool in place, once. It never moves a statement to another connection. */
-export function preparePool(pool: PgPool): void {
+/**
+ * Changes the pool in place, once. It never moves a statement to another connection. For a replica,
+ * `primary` is the pool that transactions use.
+ */
+export function preparePool(pool: PgPool, primary: object = pool): void {
   if (preparedPools.has(pool)) return;
   preparedPools.add(pool);
 
@@ -51,7 +53,13 @@ export function preparePool(pool: PgPool): void {
   // request's context, or a connection's events would run as that user for as long as it lives.
   const connect = pool.connect.bind(pool);
   pool.connect = (callback) => {
-    if (!poolsWithoutWarning.has(pool)) warnIfBypassing(pool);
+    const bypassError = findBypassError(primary);
+    if (bypassError) {
+      if (!callback) return Promise.reject(bypassError);
+      // pg passes a `release` function even with an error, and callers rely on that.
+      process.nextTick(callback, bypassError, undefined, () => {});
+      return undefined;
+    }
     if (callback) {
       return detach(() =>
         connect((error, client, release) => {
@@ -66,11 +74,6 @@ export function preparePool(pool: PgPool): void {
       return intercept ? intercept(client) : client;
     });
   };
-}
-
-/** Prisma uses the pool for many callers in one caller's context, so a warning could be false. */
-export function disableWarning(pool: PgPool): void {
-  poolsWithoutWarning.add(pool);
 }
 
 export function borrowFrom(pool: PgPool): Promise<Loan<PgConnection>> {

@@ -1,10 +1,12 @@
 // The guards on a connection of the `better-sqlite3` package.
 import { GuardedConnection, type Send } from './connection';
 import { hasMethods } from './errors';
+import { SQLITE } from './sql';
 
 export interface SqliteDatabase {
   readonly inTransaction: boolean;
   exec: (sql: string) => unknown;
+  pragma: (sql: string, options: { simple: true }) => unknown;
 }
 
 /**
@@ -17,6 +19,7 @@ export function isBetterSqlite3(value: unknown): value is SqliteDatabase {
 
 export class SqliteConnection extends GuardedConnection {
   protected readonly emptyResult = { rows: [] };
+  protected readonly dialect = SQLITE;
 
   constructor(private readonly sqlite: SqliteDatabase) {
     super();
@@ -28,9 +31,19 @@ export class SqliteConnection extends GuardedConnection {
     if (sql !== 'rollback' || this.sqlite.inTransaction) this.sqlite.exec(sql);
   }
 
+  /** SQLite has no read-only transactions, so this changes the connection until it is returned. */
+  forbidWrites(): void {
+    if (this.sqlite.pragma('query_only', { simple: true })) return;
+    this.sqlite.exec('pragma query_only = on');
+    this.restoreSession = () => this.send('pragma query_only = off');
+  }
+
   /** The driver is synchronous, so the connection is always free. */
   protected override enqueue(send: Send): Promise<unknown> {
-    return send();
+    return send().catch((error: unknown) => {
+      this.noteError(error);
+      throw error;
+    });
   }
 
   /** The driver is synchronous, so a statement that has failed is never still running. */

@@ -6,14 +6,7 @@ import { setImmediate as tick } from 'node:timers/promises';
 import { expect } from 'chai';
 import { currentCtx, transactional, withState } from 'koa-ambient';
 import { codeOf, fail, job } from '../../support/contract.mjs';
-import {
-  collectWarnings,
-  connect,
-  gate,
-  rejection,
-  serveWith,
-  until,
-} from '../../support/http.mjs';
+import { connect, gate, rejection, serveWith, until } from '../../support/http.mjs';
 import { boom } from '../../support/outcome.mjs';
 
 const ENDED = 'ERR_TRANSACTION_ENDED';
@@ -113,14 +106,18 @@ export function itBehavesLikeTheOrm(setUp) {
         return finish();
       }
       if (!isSavepoint) await Promise.allSettled([inTransaction(work)]);
-      await inTransaction(async () => {
+      async function next() {
         if (isSavepoint) await Promise.allSettled([database.savepoint(work)]);
         ended.open();
         await late;
         await add(9);
-      });
+      }
+      const [{ reason }] = await Promise.allSettled([inTransaction(next)]);
       expect([...new Set([...(await late), await thrown])]).to.eql([ENDED]);
-      expect(await stored()).to.eql([9]);
+      // A savepoint that was released without its late statements is half of a unit of work.
+      expect([reason?.code, await stored()]).to.eql(
+        what === 'a savepoint' ? ['ERR_TRANSACTION_ROLLED_BACK', []] : [undefined, [9]],
+      );
     });
   }
 
@@ -204,58 +201,14 @@ export function itBehavesLikeTheOrm(setUp) {
 
   if (name === 'pg') return;
 
-  it('warns once about a nested transaction that asks for a stricter isolation level', async () => {
-    const warnings = collectWarnings();
+  it('refuses a nested transaction that asks for a stricter isolation level', async () => {
     const nested = (n) => () => orm.nestSerializable(db, (tx) => add(n, tx));
     await job(() => database.run(nested(1), { isolationLevel: 'serializable' }));
     await inTransaction(() => orm.nest(db, (tx) => add(2, tx)));
-    expect(warnings).to.eql([]);
-    for (const n of [3, 4]) await inTransaction(nested(n));
+    const [{ reason }] = await Promise.allSettled([inTransaction(nested(3))]);
     // Every transaction of SQLite is serializable.
-    expect(warnings.map((text) => /serializable.*outermost run/i.test(text))).to.eql(
-      name === 'SQLite' ? [] : [true],
+    expect([reason?.name, await stored()]).to.eql(
+      name === 'SQLite' ? [undefined, [1, 2, 3]] : ['TypeError', [1, 2]],
     );
-    expect(await stored()).to.eql([1, 2, 3, 4]);
-  });
-
-  it("does not warn about code that keeps to the ORM's own transaction, or follows it", async () => {
-    const warnings = collectWarnings();
-    const ended = gate();
-    let later;
-    async function work(tx) {
-      await add(1, tx);
-      // This builds a statement, and does not send it.
-      if (name !== 'SQLite') db.raw?.('now()');
-      later = Promise.all([ended.then(() => add(2)), database.outside(() => add(3))]);
-      return 'result';
-    }
-    expect(await orm.nestSerializable(db, work)).to.equal('result');
-    ended.open();
-    await later;
-    expect([warnings, await stored()]).to.eql([[], [1, 2, 3]]);
-  });
-
-  it("warns once about db, run or afterCommit inside the ORM's own transaction, whose rollback they escape", async () => {
-    const warnings = collectWarnings();
-    const [escapes, mails] = [[], []];
-    for (const [first, escape] of [
-      [1, ({ handle }, n) => add(n, handle)],
-      [3, ({ handle, run }, n) => run(() => add(n, handle))],
-      [5, ({ afterCommit }, n) => afterCommit(() => mails.push(n))],
-    ]) {
-      const own = transactional(setUp.driver);
-      async function work(n) {
-        // On SQLite, the statement waits for the transaction, so that must not wait for it.
-        escapes.push(escape(own, n));
-        await tick();
-        throw boom;
-      }
-      expect(await rejection(orm.nest(own.handle, () => work(first)))).to.equal(boom);
-      await rejection(job(() => orm.nest(own.handle, () => work(first + 1))));
-      await Promise.all(escapes);
-    }
-    expect([...(await stored()), ...mails]).to.eql([1, 2, 3, 4, 5, 6]);
-    expect(warnings).to.have.length(3);
-    for (const text of warnings) expect(text).to.include('with database.run(work)');
   });
 }

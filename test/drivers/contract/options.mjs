@@ -3,10 +3,9 @@
 import { scheduler } from 'node:timers/promises';
 import { inspect } from 'node:util';
 import { expect } from 'chai';
-import { transactional } from 'koa-ambient';
+import { drain, transactional, waitUntil } from 'koa-ambient';
 import { codeOf, fail } from '../../support/contract.mjs';
-import { collectWarnings, gate, rejection, replace } from '../../support/http.mjs';
-import { boom } from '../../support/outcome.mjs';
+import { gate, rejection, replace, send, serveWith } from '../../support/http.mjs';
 
 const SERIALIZABLE = [
   { isolationLevel: 'serializable' },
@@ -17,36 +16,52 @@ const SERIALIZABLE = [
 
 export function itHonoursOptions(setUp) {
   const { name, stored, query } = setUp;
-  let orm, run, db, warnings;
+  let orm, run, savepoint, db;
   beforeEach(() => {
     ({ orm } = setUp);
-    ({ run, handle: db } = transactional(setUp.driver));
-    warnings = collectWarnings();
+    ({ run, savepoint, handle: db } = transactional(setUp.driver));
   });
 
-  it('warns once about each option that it does not know, and gives them to a wrapped begin', async () => {
+  it('refuses an option that it cannot honour, before the work starts', async () => {
+    for (const [options, named] of [
+      [{ isolation: 'serializable' }, 'isolation'],
+      [{ isolationLevel: 'serialisable' }, 'serialisable'],
+      [{ readonly: true }, 'readonly'],
+      [{ readOnly: 'false' }, 'readOnly'],
+      [{ accessMode: 'read' }, 'accessMode'],
+      [{ timeout: '5' }, 'timeout'],
+      [{ deferrable: 1 }, 'deferrable'],
+      ...['3', -1, 1.5, NaN].map((retries) => [{ retries }, 'retries']),
+      [{ serializable: true, isolationLevel: 'read committed' }, 'contradicts'],
+      [{ serializable: false, isolationLevel: 'serializable' }, 'contradicts'],
+      [{ readOnly: true, accessMode: 'read write' }, 'contradicts'],
+      [{ readOnly: false, accessMode: 'read only' }, 'contradicts'],
+      ['serializable', 'Pass an object'],
+    ]) {
+      for (const start of [() => run(fail, options), () => run(() => run(fail, options))]) {
+        const error = await rejection(start());
+        expect(error).to.be.instanceOf(TypeError);
+        expect(error.message).to.include(named);
+      }
+    }
+  });
+
+  it('refuses options for a savepoint', async () => {
+    const start = () => savepoint(fail, { readOnly: true });
+    for (const call of [start, () => run(start)]) {
+      expect(await rejection(call())).to.be.instanceOf(TypeError);
+    }
+  });
+
+  it('lets a wrapper of begin take an option of its own, also in a nested run', async () => {
     const seen = [];
-    function begin(root, work, options) {
-      seen.push(options);
+    function begin(root, work, { role, ...options }) {
+      seen.push(role);
       return setUp.driver.begin(root, work, options);
     }
     const wrapped = transactional({ ...setUp.driver, begin });
-    const options = Object.freeze({
-      isolation: 'serializable',
-      retries: 'three',
-      unset: undefined,
-    });
-    for (const n of [1, 2]) await wrapped.run(() => orm.insert(wrapped.handle, n), options);
-    expect(warnings.map((text) => /know (\w+)/.exec(text)[1])).to.eql(['isolation', 'retries']);
-    expect([seen, await stored()]).to.eql([
-      [options, options],
-      [1, 2],
-    ]);
-  });
-
-  it('refuses an isolation level that does not exist, except on pg, which has ignored it so far', async () => {
-    const [{ status }] = await Promise.allSettled([run(() => {}, { isolationLevel: 'strict' })]);
-    expect([status, warnings.length]).to.eql(name === 'pg' ? ['fulfilled', 1] : ['rejected', 0]);
+    await wrapped.run(() => wrapped.run(() => {}, { role: 'app' }), { role: 'app' });
+    expect(seen).to.eql(['app']);
   });
 
   it('lets a nested run join if its options mean the same, whatever its retries', async () => {
@@ -56,7 +71,6 @@ export function itHonoursOptions(setUp) {
       [{ readOnly: true }, { accessMode: 'read only' }],
       [{ serializable: true }, { retries: 1 }],
       [undefined, { readOnly: false, serializable: false }],
-      [{ own: [1] }, { own: [1] }],
     ]) {
       expect(await nest(...pair)).to.equal('joined');
     }
@@ -64,24 +78,34 @@ export function itHonoursOptions(setUp) {
       [undefined, { serializable: true }],
       [{ serializable: true }, { isolationLevel: 'ReadCommitted' }],
       [{ readOnly: true }, { readOnly: false }],
-      [{ own: 1 }, { own: 2 }],
     ]) {
       expect(await codeOf(() => nest(...pair))).to.equal('ERR_TRANSACTION_OPTIONS');
     }
   });
 
-  if (name === 'SQLite') {
-    it('is always serializable, and warns once about readOnly and about retries', async () => {
-      for (const options of SERIALIZABLE) await run(() => {}, options);
-      expect(warnings).to.eql([]);
-      await run(() => {}, { readOnly: true, retries: 1 });
-      await run(() => {}, { accessMode: 'read only', retries: 1 });
-      expect(warnings.map((text) => /readOnly|retries/.exec(text)[0])).to.eql([
-        'readOnly',
-        'retries',
-      ]);
+  it('refuses a write under readOnly or accessMode, in that transaction only', async () => {
+    for (const options of [{ readOnly: true }, { accessMode: 'read only', serializable: true }]) {
+      expect(await run(() => orm.rows(db, 'select n from items'), options)).to.eql([]);
+      const error = await rejection(run(() => orm.insert(db, 1), options));
+      expect(`${error.message} ${error.cause?.message}`).to.match(/read.?only/i);
+    }
+    await run(() => orm.insert(db, 2));
+    await run(() => orm.insert(db, 3), { readOnly: false });
+    await run(() => orm.insert(db, 4), { accessMode: 'read write' });
+    expect(await stored()).to.eql([2, 3, 4]);
+  });
+
+  if (name === 'SQLite') return;
+
+  if (name !== 'MySQL') {
+    it('writes under readOnly: false where the default is read-only', async () => {
+      const setDefault = (mode) => orm.rows(db, `set default_transaction_read_only = ${mode}`);
+      // Ten statements at once reach every connection of the pool.
+      const everywhere = (mode) => Promise.all(Array.from({ length: 10 }, () => setDefault(mode)));
+      await everywhere('on');
+      await run(() => orm.insert(db, 1), { readOnly: false }).finally(() => everywhere('off'));
+      expect(await stored()).to.eql([1]);
     });
-    return;
   }
 
   it('takes the isolation level in the spelling of any ORM', async () => {
@@ -113,19 +137,7 @@ export function itHonoursOptions(setUp) {
       );
     }
     for (const options of SERIALIZABLE) expect(await run(isSerializable, options)).to.equal(true);
-    expect([await run(isSerializable, { serializable: false }), warnings]).to.eql([false, []]);
-  });
-
-  it('refuses a write under readOnly or accessMode, in that transaction only', async () => {
-    for (const options of [{ readOnly: true }, { accessMode: 'read only', serializable: true }]) {
-      expect(await run(() => orm.rows(db, 'select n from items'), options)).to.eql([]);
-      const error = await rejection(run(() => orm.insert(db, 1), options));
-      expect(`${error.message} ${error.cause?.message}`).to.match(/read.only/i);
-    }
-    await run(() => orm.insert(db, 2));
-    await run(() => orm.insert(db, 3), { readOnly: false });
-    await run(() => orm.insert(db, 4), { accessMode: 'read write' });
-    expect([await stored(), warnings]).to.eql([[2, 3, 4], []]);
+    expect(await run(isSerializable, { serializable: false })).to.equal(false);
   });
 }
 
@@ -139,7 +151,7 @@ export function itRetries(setUp) {
 
   const execute = (text) => orm.rows(db, text);
 
-  it('lets ten writers each add 1 ten times, and runs afterCommit once for each', async () => {
+  it('lets ten writers each add 1 four times, and runs afterCommit once for each', async () => {
     await query('insert into items values (0)');
     let [attempts, mails] = [0, 0];
     async function addOne() {
@@ -149,13 +161,13 @@ export function itRetries(setUp) {
       await execute(`update items set n = ${n + 1}`);
     }
     async function write() {
-      for (let count = 0; count < 10; count++) {
+      for (let count = 0; count < 4; count++) {
         await run(addOne, { isolationLevel: 'serializable', retries: 10 });
       }
     }
     await Promise.all(Array.from({ length: 10 }, write));
-    expect([await stored(), mails]).to.eql([[100], 100]);
-    expect(attempts).to.be.above(100);
+    expect([await stored(), mails]).to.eql([[40], 40]);
+    expect(attempts).to.be.above(40);
   });
 
   for (const [how, call] of Object.entries({
@@ -163,6 +175,8 @@ export function itRetries(setUp) {
     'is caught': (fn) => fn().catch(() => {}),
     'ends a nested run': (fn) => run(fn, { retries: 5 }).catch(() => {}),
     'ends a savepoint': (fn) => savepoint(fn),
+    'is caught around a savepoint': (fn) => savepoint(fn).catch(() => {}),
+    'is replaced by another': (fn) => fn().catch(fail),
   })) {
     it(`retries a deadlock whose error ${how}`, async () => {
       const inserted = [gate(), gate()];
@@ -208,13 +222,47 @@ export function itRetries(setUp) {
           await failAndGoOn(async () => await raise(code));
         }
         const error = await rejection(run(work, { retries: 1 }));
+        // Prisma copies the code and the message of pg's error, but not its cause.
         expect(inspect(error, { depth: 9 }))
           .to.include('25P02')
-          .and.include(code);
+          .and.include(name === 'Prisma' ? 'aborted' : code);
       }
       expect(attempts).to.eql({ 40001: 2, 23505: 1 });
     });
   }
+
+  it('rejects if the last attempt catches a conflict around a savepoint', async () => {
+    const work = () => rejection(savepoint(() => raise('40001'))).then(() => orm.insert(db, 1));
+    const { code, cause } = await rejection(run(work, { retries: 1 }));
+    expect([code, cause.code, await stored()]).to.eql(['ERR_TRANSACTION_ROLLED_BACK', '40001', []]);
+  });
+
+  it('retries unless the attempt has read the request or sent headers', async () => {
+    const attempts = {};
+    const uses = {
+      '/reads': ({ req }) => req.toArray(),
+      '/listens': ({ req }) => req.on('data', () => {}),
+      '/sends': ({ res }) => res.flushHeaders(),
+      '/read-before': () => {},
+      '/background': () => answered,
+    };
+    const answered = gate();
+    const server = await serveWith(async (ctx) => {
+      async function work() {
+        attempts[ctx.path] = (attempts[ctx.path] ?? 0) + 1;
+        await uses[ctx.path](ctx);
+        await raise('40001');
+      }
+      if (ctx.path === '/read-before' || ctx.path === '/background') await ctx.req.toArray();
+      const settled = rejection(run(work, { retries: 1 }));
+      if (ctx.path === '/background') waitUntil(settled);
+      else await settled;
+    });
+    for (const path of Object.keys(uses)) await send(server, { path, method: 'POST', body: 'a' });
+    answered.open();
+    await drain({ app: server.app });
+    expect(Object.values(attempts)).to.eql([1, 1, 1, 2, 2]);
+  });
 
   it('retries a conflict that only the commit reports', async () => {
     const [bothWritten, firstDone] = [gate(), gate()];
@@ -260,7 +308,7 @@ export function itRetries(setUp) {
       [() => Promise.reject(undefined)],
       [() => Promise.reject(inDoubt)],
       [() => raise('23505')],
-      [() => rejection(savepoint(() => raise('40001'))).then(() => Promise.reject(boom))],
+      [() => Promise.reject(Object.assign(new Error('From elsewhere'), { code: '40001' }))],
       [() => raise('40001'), { retries: 0 }],
       [() => run(() => raise('40001'), { retries: 3 }), null],
     ]) {

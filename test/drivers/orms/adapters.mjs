@@ -1,7 +1,7 @@
 // How the tests speak to each set-up of docs/drivers.md. Each entry is given the set-up's exports,
 // and `load`, which imports a package as the set-up does. `typedUse` is TypeScript that must compile,
 // and `stream` and `nest` use the ORM's own API. `storeMember` keeps a member of a handle, and gives a
-// function that inserts through it.
+// function that inserts through it. `buildInsert` builds a statement, and gives a function that sends it.
 
 const MANY_ROWS = `with recursive few (n) as (select 1 union all select n + 1 from few where n < 150)
   select a.n from few a, few b`;
@@ -21,6 +21,7 @@ const onKnex = (knex) => ({
   close: () => knex.destroy(),
   serializable: { isolationLevel: 'serializable' },
   insert: (db, n) => db('items').insert({ n }),
+  buildInsert: (db, n) => sendLater(db('items').insert({ n })),
   insertOnExport: (n) => knex('items').insert({ n }),
   insertBatch: (db, numbers) => db.batchInsert('items', toRows(numbers), 1),
   stream: (db) => db('items').orderBy('n').stream(),
@@ -36,6 +37,7 @@ const onKnex = (knex) => ({
 const onKysely = (kysely, { sql: kyselySql }) => ({
   rows: async (db, text) => (await kyselySql.raw(text).execute(db)).rows,
   insert: (db, n) => db.insertInto('items').values({ n }).execute(),
+  buildInsert: (db, n) => executeLater(db.insertInto('items').values({ n })),
   insertOnExport: (n) => kysely.insertInto('items').values({ n }).execute(),
   typedUse: `const rows: { item: string }[] = await db.selectFrom('orders').select('item').execute();
     // @ts-expect-error no such table
@@ -55,6 +57,8 @@ const onKysely = (kysely, { sql: kyselySql }) => ({
   nestSerializable: (db, work) => db.transaction().setIsolationLevel('serializable').execute(work),
 });
 
+const sendLater = (thenable) => () => thenable;
+const executeLater = (builder) => () => builder.execute();
 const toRows = (numbers) => numbers.map((n) => ({ n }));
 
 export const ADAPTERS = {
@@ -104,6 +108,7 @@ export const ADAPTERS = {
       rows: async (db, text) => (await db.execute(text)).rows,
       insert: (db, n) => db.insert(drizzleItems).values({ n }),
       insertOnExport: (n) => pool.query('insert into items values ($1)', [n]),
+      buildInsert: (db, n) => executeLater(db.insert(drizzleItems).values({ n }).prepare('built')),
       insertBatch: (db, numbers) => db.insert(drizzleItems).values(toRows(numbers)),
       nest: (db, work) => db.transaction(work),
       nestSerializable: (db, work) => db.transaction(work, { isolationLevel: 'serializable' }),
@@ -115,9 +120,8 @@ export const ADAPTERS = {
       name: 'items',
       columns: { n: { type: 'int', primary: true } },
     });
-    // In the oldest version, `setOptions` would replace the connected driver.
     dataSource.options.entities.push(Item);
-    await dataSource.buildMetadatas();
+    await dataSource.initialize();
     return {
       Item,
       storeMember:
@@ -133,6 +137,8 @@ export const ADAPTERS = {
       typedUse: `const manager: typeof setUp.dataSource.manager = db;`,
       // A select, and then an insert.
       insertInSteps: (db, n) => db.save(Item, { n }),
+      buildInsert: (db, n) =>
+        executeLater(db.createQueryBuilder().insert().into(Item).values({ n })),
       insertOnExport: (n) => dataSource.getRepository(Item).save({ n }),
       insertBatch: (db, numbers) => db.getRepository(Item).save(toRows(numbers), { chunk: 1 }),
       stream: (db) => db.createQueryBuilder(Item, 'item').select('n').orderBy('n').stream(),
@@ -151,6 +157,7 @@ export const ADAPTERS = {
     insert: (db, n) => db.items.create({ data: { n } }),
     // An empty update keeps Prisma from making one statement of it.
     insertInSteps: (db, n) => db.items.upsert({ where: { n }, create: { n }, update: {} }),
+    buildInsert: (db, n) => sendLater(db.items.create({ data: { n } })),
     insertOnExport: (n) => prisma.items.create({ data: { n } }),
     // Prisma batches these across requests.
     findOne: (db) => db.items.findUnique({ where: { n: 1 } }),

@@ -49,7 +49,7 @@ export async function loadBlock(name, edits = [], { packages = NEWEST, code = co
   const folder = userProject('module', packages);
   if (name === 'Prisma') addPrismaClient(folder, packages);
   writeFileSync(join(folder, 'database.ts'), code);
-  writeFileSync(join(folder, 'database.js'), transpile(importPool(code, name, packages)));
+  writeFileSync(join(folder, 'database.js'), transpile(adaptToOldest(code, name, packages)));
   writeFileSync(join(folder, 'load.js'), 'export const load = (id) => import(id);');
   const block = await recipe('database', {}, folder);
   const { load } = await recipe('load', {}, folder);
@@ -62,12 +62,12 @@ function codeOf(name) {
   return DATABASES.find(({ heading }) => heading === name).code;
 }
 
-/** The oldest pg has no named exports, and Prisma needs the newer pg that it depends on. */
-function importPool(code, name, packages) {
+/** The oldest Drizzle takes no `client`, and Prisma needs the newer pg that it depends on. */
+function adaptToOldest(code, name, packages) {
   if (packages !== OLDEST) return code;
-  const from = join(packages, name === 'Prisma' ? 'node_modules/@prisma/adapter-pg' : '', 'x.js');
-  const path = JSON.stringify(createRequire(from).resolve('pg'));
-  return code.replace("import { Pool } from 'pg';", `import pg from ${path}; const { Pool } = pg;`);
+  if (name !== 'Prisma') return code.replace('drizzle({ client: pool })', 'drizzle(pool)');
+  const from = join(packages, 'node_modules/@prisma/adapter-pg/x.js');
+  return code.replace("from 'pg'", `from ${JSON.stringify(createRequire(from).resolve('pg'))}`);
 }
 
 /**
@@ -92,7 +92,7 @@ export function compileUse(folder, { serializable, typedUse = '' }) {
   const setUp = readFileSync(join(folder, 'database.ts'), 'utf8');
   writeFileSync(join(folder, 'use.ts'), use);
   writeFileSync(join(folder, 'use-common.cts'), use.replace('database.js', 'common.cjs'));
-  writeFileSync(join(folder, 'common.cts'), setUp.replace(/^await /m, 'void '));
+  writeFileSync(join(folder, 'common.cts'), setUp);
   return compile(folder, { module: 'nodenext', skipLibCheck: true, declaration: true });
 }
 

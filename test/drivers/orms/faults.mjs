@@ -143,7 +143,7 @@ export function itTellsTheTruth(name, getAdmin, options) {
   it('keeps nothing if the work sends its own commit or rollback', async () => {
     for (const commit of ['commit', 'end']) {
       const error = await rejection(addAnd(1, () => execute(commit)));
-      expect(`${error.message} ${error.cause?.message}`).to.include('Do not commit');
+      expect(`${error.message} ${error.cause?.message}`).to.include('inside run()');
     }
     for (const rollback of ['rollback', 'abort']) {
       await rejection(addAnd(1, () => execute(rollback).then(() => add(3).catch(() => {}))));
@@ -160,7 +160,7 @@ export function itTellsTheTruth(name, getAdmin, options) {
     }
   });
 
-  it('rejects if the work sends a rollback that only the server recognizes', async () => {
+  it('rejects if the work sends a rollback after a comment', async () => {
     for (const more of [() => {}, () => add(3)]) {
       await rejection(addAnd(1, () => execute('/* comment */ rollback').then(more)));
     }

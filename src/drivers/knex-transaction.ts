@@ -1,13 +1,12 @@
-// Knex's own nested transaction, run as one of our savepoints.
+// Knex's own `transaction` method, as a `run` or as one of our savepoints.
 import { isThenable } from '../context/storage';
-import { runNested } from './guards/nested';
-import type { NestingLevel } from './guards/nesting-level';
+import type { Enter } from './guards/nested';
 import { override } from './guards/override';
 import type { Config, Container, Knex } from './knex-client';
 
-/** Like `runNested`, but `commit()` and `rollback()` can end the transaction too, as in Knex. */
-export function runKnexNested(
-  level: NestingLevel,
+/** Like `enter`, but `commit()` and `rollback()` can end the transaction too, as in Knex. */
+export function runKnexTransaction(
+  enter: Enter<Knex>,
   container?: Container | Config,
   config?: Config,
 ): Promise<unknown> {
@@ -15,7 +14,7 @@ export function runKnexNested(
   if (typeof container !== 'function') {
     return new Promise((resolve, reject) => {
       const handOver = (tx: Knex): void => resolve(withCheckedCommit(tx));
-      runKnexNested(level, handOver, config ?? container).catch(reject);
+      runKnexTransaction(enter, handOver, config ?? container).catch(reject);
     });
   }
   // Knex does not reject after a `rollback()` that was given no error, unless it is told to.
@@ -36,8 +35,9 @@ export function runKnexNested(
     });
   }
 
-  const executionPromise = runNested(level, runContainer, config).catch((error) => {
-    if (error !== plainRollback || config?.doNotRejectOnRollback === false) throw error;
+  const { doNotRejectOnRollback, ...options } = config ?? {};
+  const executionPromise = enter(runContainer, options).catch((error) => {
+    if (error !== plainRollback || doNotRejectOnRollback === false) throw error;
   });
   const ended = executionPromise.catch(() => {});
   return executionPromise;
