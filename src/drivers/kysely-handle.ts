@@ -21,7 +21,7 @@ const DERIVING_METHODS = [
 type DerivingMethod = (typeof DERIVING_METHODS)[number];
 type Derive = (argument: unknown) => Kysely;
 
-export interface Kysely extends Partial<Record<DerivingMethod, Derive>> {
+export interface Kysely extends Record<DerivingMethod, Derive | undefined> {
   constructor: new (parts: object) => Kysely;
   introspection: { constructor: new (db: Kysely) => unknown };
   getExecutor: () => Executor;
@@ -84,19 +84,23 @@ export function guardTransaction(
 export function replaceMember(db: Kysely, name: PropertyKey, enter: Enter<Kysely>): unknown {
   if (name === 'transaction') return () => createBuilder(enter);
   const method = DERIVING_METHODS.find((each) => each === name);
-  const derive = method && db[method];
-  if (!derive) return undefined;
-  return (argument: unknown) =>
-    replaceTransaction(derive.call(db, argument), (callback, settings) =>
-      enter((tx) => callback(tx[method]!(argument)), settings),
-    );
+  return method && wrapDeriving(db, method, enter);
 }
 
 function replaceTransaction(db: Kysely, enter: Enter<Kysely>): Kysely {
-  for (const name of ['transaction', ...DERIVING_METHODS] as const) {
-    if (db[name]) db[name] = replaceMember(db, name, enter) as never;
-  }
+  const transaction = (): TransactionBuilder => createBuilder(enter);
+  db.transaction = transaction;
+  for (const name of DERIVING_METHODS) db[name] = wrapDeriving(db, name, enter);
   return db;
+}
+
+function wrapDeriving(db: Kysely, name: DerivingMethod, enter: Enter<Kysely>): Derive | undefined {
+  const derive = db[name];
+  if (!derive) return undefined;
+  return (argument) =>
+    replaceTransaction(derive.call(db, argument), (callback, settings) =>
+      enter((tx) => callback(tx[name]!(argument)), settings),
+    );
 }
 
 /** A stand-in for the result of `transaction()`. */

@@ -83,6 +83,7 @@ export function transactional(
     const attempt = findAttempt();
     if (!attempt) return driver.root();
     if (!isForDb || !leavesCheckToAdapter(attempt)) expectUsable(attempt);
+    if (attempt.level) attempt.level.connection.mayGetStatement = true;
     return attempt.handle;
   }
 

@@ -193,6 +193,15 @@ describe('on PostgreSQL, with the block for pg,', () => {
     });
   }).timeout(300_000);
 
+  it('row-level security refuses a role that would see the rows of every tenant', async () => {
+    await admin.query('alter role app bypassrls');
+    await loadWithRowSecurity();
+    const read = () => database.run(() => query('select tenant from orders'));
+    const [{ reason }] = await Promise.allSettled([job(read, { tenant: 'a' })]);
+    await admin.query('alter role app nobypassrls');
+    expect(reason.message).to.include('ignores row-level security');
+  });
+
   it('each tenant has its own database, and an unknown tenant has none', async () => {
     for (const name of ['north', 'south']) await admin.query(`create database ${name}`);
     const { pools } = await load(guideBlock('A database for each tenant'));

@@ -30,6 +30,8 @@ export abstract class GuardedConnection {
   conflict: unknown;
   /** Whether the latest stream is unfinished for its reader, who may be waiting for a statement. */
   isStreamOpen: (() => boolean) | undefined;
+  /** Whether the handle has been looked up since a statement last succeeded. */
+  mayGetStatement = false;
   /** Whether the server has answered a commit or a rollback, and has no transaction open. */
   private isKnownIdle = false;
   /** The end of the queue of statements. It is `undefined` while the connection is free. */
@@ -214,6 +216,7 @@ export abstract class GuardedConnection {
     // the result, it stays an unhandled one.
     return statement.then(
       (result) => {
+        this.mayGetStatement = false;
         if (this.lastStatement === statement) this.lastStatement = undefined;
         return result;
       },

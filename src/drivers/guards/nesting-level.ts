@@ -58,8 +58,9 @@ export class NestingLevel<Connection extends GuardedConnection = GuardedConnecti
     if (pending) await pending;
     if (parent) return connection.expectReleasable();
 
-    // So does a statement that comes too late. An ORM needs a few microtasks to send it.
-    await nextTurn();
+    // So does a late statement, which an ORM needs a few microtasks to send. A turn of the event
+    // loop is too slow for every commit. The callback of `db.transaction` may use only its `tx`.
+    if (pending || connection.mayGetStatement || this.ormAttempt) await nextTurn();
     // The callback has caught the conflict, and would otherwise commit without that write.
     if (this.options.retries && connection.conflict) {
       connection.forbidCommit('conflict', connection.conflict);

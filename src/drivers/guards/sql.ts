@@ -9,7 +9,7 @@ export interface Dialect {
 
 export const COMMIT = /^(commit|end)\b/i;
 export const ROLLBACK = /^(rollback|abort)\b(?!\s+((work|transaction)\s+)?to\b)/i;
-const SIMPLE_START = /^(select|insert|update|delete) /i;
+const SIMPLE_START = /^(?:(?:select|insert|update|delete) |\w+$)/i;
 const ATOMIC_BODY = /^create\b.*\bbegin\s+atomic\b(?!\s+end$)/is;
 
 const QUOTED = /'[^']*'?|"[^"]*"?/;
@@ -61,7 +61,7 @@ export const MYSQL_WITHOUT_ESCAPES: Dialect = {
 
 /** The statements of `sql`. Their strings, quoted names and comments may be left out. */
 export function splitStatements(sql: string, dialect: Dialect): string[] {
-  // Most texts are one plain statement, whose other words do not matter.
+  // Most texts are one statement, of which only the first word matters.
   if (SIMPLE_START.test(sql) && !sql.includes(';')) return [sql];
   const statements = [];
   let isInBody = false;

@@ -111,17 +111,18 @@ export function itJoinsOrRefuses(setUp) {
   });
 
   for (const [where, start] of Object.entries({
-    run: (work) => work(),
-    'a savepoint': (work) => database.savepoint(work),
+    run: (work) => run(work),
+    'a savepoint': (work) => run(() => database.savepoint(work)),
+    ...(name !== 'pg' && { 'db.transaction': (work) => orm.nest(db, work) }),
   })) {
     it(`commits nothing of an async forEach in ${where}`, async () => {
       for (const numbers of [[1], [1, 2, 3]]) {
         const items = [];
-        async function work() {
-          await add(9);
-          numbers.forEach((n) => items.push(rejection(add(n).then(() => add(n + 10)))));
+        async function work(tx = db) {
+          await add(9, tx);
+          numbers.forEach((n) => items.push(rejection(add(n, tx).then(() => add(n + 10, tx)))));
         }
-        expect((await rejection(run(() => start(work)))).code).to.equal(ROLLED_BACK);
+        expect((await rejection(start(work))).code).to.equal(ROLLED_BACK);
         await Promise.all(items);
         expect(await stored()).to.eql([]);
       }
@@ -176,6 +177,7 @@ export function itJoinsOrRefuses(setUp) {
   it('gives the options of db.transaction(work) to that run', async () => {
     const join = () => run(() => 'joined', { serializable: true });
     expect(await orm.nestSerializable(db, join)).to.equal('joined');
+    expect((await rejection(orm.nest(db, join))).code).to.equal('ERR_TRANSACTION_OPTIONS');
   });
 
   if (name === 'TypeORM') {
