@@ -273,9 +273,8 @@ describe('on PostgreSQL,', () => {
       const work = async () => {
         expect(handle.isTransaction).to.equal(true);
         expect(handle.selectFrom('items').selectAll().compile().sql).to.include('"shop"."items"');
-        expect((await rejection(handle.startTransaction().execute())).message).to.match(
-          /savepoint|not supported/,
-        );
+        const start = async () => handle.startTransaction().execute();
+        expect((await rejection(start())).message).to.match(/savepoint|not supported/);
         const compile = async (tx) => tx.selectFrom('items').selectAll().compile().sql;
         expect(await handle.transaction().execute(compile)).to.include('"shop"."items"');
         expect(await handle.introspection.getSchemas()).to.deep.include({ name: 'public' });

@@ -102,7 +102,9 @@ describe('the queue of statements', () => {
       replace(console, 'log', () => {});
       await lock();
       const error = await rejection(inTransaction(() => block.db.raw(WAIT_FOR_LOCK).timeout(10)));
-      expect(error.name).to.equal('KnexTimeoutError');
+      // The test still holds the lock, so the statement cannot have finished.
+      const { rows } = await admin.query('select pg_advisory_unlock(1) as held');
+      expect([error.name, rows]).to.eql(['KnexTimeoutError', [{ held: true }]]);
     });
   });
 

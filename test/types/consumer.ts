@@ -268,6 +268,7 @@ is<Db>()(database.get());
 is<Db>()(database.handle);
 // A user's mock needs no `handle`.
 export const mock: Transactional<Db> = {
+  inTransaction: false,
   get: () => db,
   run: database.run,
   savepoint: database.savepoint,
