@@ -1,4 +1,5 @@
 import type { NestingLevel } from '../drivers/guards/nesting-level';
+import type { ValueEntry } from '../values/entry';
 import type { AfterCommitCallback } from './after-commit';
 import { endedError, rolledBackError } from './errors';
 
@@ -33,6 +34,8 @@ export class Attempt {
   /** The driver awaits this promise. It commits on fulfilment, and rolls back on rejection. */
   readonly completion: Promise<unknown>;
   private nestedRuns = 0;
+  /** The `perRequest` values whose factories have used this attempt or one of its savepoints. */
+  private values: Set<ValueEntry> | undefined;
   private resolve!: (result: unknown) => void;
   private reject!: (error: unknown) => void;
 
@@ -72,6 +75,17 @@ export class Attempt {
     throw endedError();
   }
 
+  addValue(value: ValueEntry): void {
+    this.values ??= new Set();
+    this.values.add(value);
+    this.parent?.addValue(value);
+  }
+
+  /** Call this on a rollback. A value may stand for a row that no longer exists, or is out of date. */
+  forgetValues(): void {
+    for (const value of this.values ?? []) value.forget();
+  }
+
   /** Keeps the first reason, because later failures are usually caused by the first one. */
   markRollbackOnly(reason: Error): void {
     this.rollbackOnly ??= reason;
@@ -97,6 +111,7 @@ export class Attempt {
     if (this.status !== 'open') return;
     this.status = 'failed';
     this.error = error;
+    this.forgetValues();
     // The driver may no longer await this promise. `run` rejects with the error in any case.
     this.completion.catch(() => {});
 

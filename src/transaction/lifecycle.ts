@@ -1,6 +1,7 @@
 // Runs one transaction or savepoint, from the call of the driver to the result for the user.
 import type { NestingLevel } from '../drivers/guards/nesting-level';
 import { bindListeners } from '../http/listeners/bind';
+import { isStream } from '../http/streamed-bodies';
 import { nextTurn } from '../next-turn';
 import type { RequestRecord } from '../request/record';
 import { runAfterCommit } from './after-commit';
@@ -123,6 +124,7 @@ function holdRequest({ ctx, tracker }: RequestRecord, retryable: RetryableCallba
   // client is slow. `finish` and `close` listeners stay outside the transaction, because apps
   // query from them after the commit.
   bindListeners(ctx.res, 'drain');
+  if (isStream(ctx.body)) bindListeners(ctx.body, 'drain');
 
   const releaseHold = tracker.hold(rollBackOnTimeout);
   return () => {

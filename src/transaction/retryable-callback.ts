@@ -38,6 +38,8 @@ export class RetryableCallback implements DriverCall {
   /** The `work` argument of the driver's `begin`. */
   startAttempt(handle: unknown): Promise<unknown> {
     if (this.latestAttempt?.status === 'open') this.latestAttempt.fail(workNotAwaitedError());
+    // An attempt that has succeeded is repeated if its commit has failed.
+    this.latestAttempt?.forgetValues();
     const attempt = new Attempt(handle, this.settings, this.level, this.parent);
     this.latestAttempt = attempt;
 
@@ -70,6 +72,7 @@ export class RetryableCallback implements DriverCall {
   abortAfterDriverError(driverError: unknown): void {
     this.hasDriverFailed = true;
     this.latestAttempt?.fail(driverError);
+    this.latestAttempt?.forgetValues();
   }
 
   /** Call this when the driver has resolved. It throws unless the latest attempt succeeded. */

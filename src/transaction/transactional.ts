@@ -60,7 +60,15 @@ export function transactional(
   };
 
   function findAttempt(): Attempt | undefined {
-    return findFrame(currentAnyScope(), database)?.attempt;
+    const scope = currentAnyScope();
+    const attempt = findFrame(scope, database)?.attempt;
+    const value = scope.valueBeingCreated;
+    if (attempt && value?.status === 'pending') {
+      // The factory deals with the failure of a transaction or savepoint that it has begun itself.
+      const around = findFrame({ transaction: value.transaction }, database)?.attempt;
+      if (around?.settings === attempt.settings) around.addValue(value);
+    }
+    return attempt;
   }
 
   /** Returns `attempt`. It throws if that has ended, or if the key has changed. */

@@ -2,6 +2,7 @@ import type { Scope } from '../context/scope';
 import type { StateBranch } from '../context/state';
 import type { CleanupCall } from '../request/cleanup';
 import type { CleanupTask } from '../request/end-tracker';
+import type { Frame } from '../transaction/frames';
 import type { StateReads } from './state-reads';
 
 /** A `perRequest` value in one request: the result of one factory call, or of one `set()`. */
@@ -23,6 +24,7 @@ export class ValueEntry {
   /** The whole disposal, including the wait for the code that still uses the value. */
   disposal?: Promise<void>;
   isDisposalFinished = false;
+  isForgotten = false;
   /** Caches the result of `holdsResource` in `expiry.ts`. */
   holdsResource?: boolean;
   /** The versions of `ctx.state` in which `get()` was called while the factory was running. */
@@ -35,7 +37,16 @@ export class ValueEntry {
   constructor(
     /** Whether the factory was called by an `onEnd` callback or another clean-up call. */
     readonly isCreatedInCleanup: boolean,
+    /** The transactions in which the factory was called. */
+    readonly transaction: Frame | undefined,
   ) {}
+
+  /** Makes the next `get()` call the factory again, also for the values that depend on this one. */
+  forget(): void {
+    if (this.isForgotten) return;
+    this.isForgotten = true;
+    for (const dependent of this.dependents) dependent.forget();
+  }
 }
 
 /**

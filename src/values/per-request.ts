@@ -87,11 +87,11 @@ export function perRequest(
 
   function findEntry(scope: Scope): ValueEntry | undefined {
     const entry = scope.record.values?.get(handle);
-    return entry?.status === 'failed' ? undefined : entry;
+    return entry?.status === 'failed' || entry?.isForgotten ? undefined : entry;
   }
 
-  function addEntry({ record, cleanupCall }: Scope): ValueEntry {
-    const entry = new ValueEntry(cleanupCall !== undefined);
+  function addEntry({ record, cleanupCall, transaction }: Scope): ValueEntry {
+    const entry = new ValueEntry(cleanupCall !== undefined, transaction);
     removeEntry(record);
     record.values ??= new Map();
     record.values.set(handle, entry);

@@ -86,6 +86,20 @@ export function itKeepsTheContract(setUp, { isPooled = true, isAdapter = true } 
     expect(Reflect.set(database, 'inTransaction', true)).to.equal(false);
   });
 
+  it('forgets a perRequest value whose row was rolled back', async () => {
+    let rows = 0;
+    const id = perRequest(async () => {
+      rows++;
+      await add(rows);
+      return rows;
+    });
+    const committedId = await job(async () => {
+      await rejection(run(() => id.get().then(fail)));
+      return run(id.get);
+    });
+    await expectStored([committedId]);
+  });
+
   it('rolls back on whatever is thrown, and rejects with that', async () => {
     for (const thrown of [boom, 'text', undefined]) {
       const work = async () => {

@@ -17,7 +17,7 @@ type Emitter = EventEmitter & { [IS_PATCHED]?: true };
 type Wrappers = WeakMap<Listener, Map<object, Listener>>;
 
 /**
- * From now on, a listener that a request adds to its `req` or `res` runs in that request, and in
+ * From now on, a listener that a request adds to its `req`, `res` or body runs in that request, and in
  * the transaction that it was added in. With `onlyEvent`, other events are left alone. Only the
  * first call for an emitter has an effect.
  */
@@ -61,8 +61,8 @@ function wrap(emitter: object, listener: Listener, wrappers: Wrappers): Listener
   const scope = currentScope();
   if (!scope || typeof listener !== 'function') return listener;
   // If request B adds a listener to the `req` of request A, do not bind the listener to B.
-  const { req, res } = scope.record.ctx;
-  if (emitter !== req && emitter !== res) return listener;
+  const { req, res, body } = scope.record.ctx;
+  if (emitter !== req && emitter !== res && emitter !== body) return listener;
 
   // Reuse the wrapper, so that adding and removing a listener in a loop does not fill the map.
   const addedIn = scope.transaction ?? scope.record;

@@ -1,9 +1,10 @@
 import type { Readable } from 'node:stream';
 import { runInRequest } from '../../context/other-libraries';
-import { deriveScope } from '../../context/scope';
+import { deriveScope, type Scope } from '../../context/scope';
 import { currentScope, isCurrentRequest, runInScope } from '../../context/storage';
 import { shared } from '../../shared';
 import type { Exchange } from '../exchange';
+import { bindListeners } from './bind';
 import { callListener } from './call';
 import { type Emit, type EmitArguments, emitGuarded, type ListenerTable } from './intercept';
 
@@ -43,7 +44,11 @@ export function guardBody(body: Readable, exchange: Exchange): void {
   replaceMethod(body, 'emit', guardedEmit);
   if (!owner) return;
 
-  const branch = isCurrentRequest(owner.record) ? currentScope()!.branch : undefined;
+  const { branch, transaction } = isCurrentRequest(owner.record)
+    ? currentScope()!
+    : ({} as Partial<Scope>);
+  // `pipe` resumes its source from this event, and that source has to stay in its transaction.
+  if (transaction) bindListeners(body, 'drain');
   /** A stream that became the body inside `withState` goes on seeing that state. */
   function runInBranch(fn: () => unknown): unknown {
     return branch ? runInScope(deriveScope(currentScope()!, { branch }), fn) : fn();

@@ -3,7 +3,7 @@
 import { scheduler } from 'node:timers/promises';
 import { inspect } from 'node:util';
 import { expect } from 'chai';
-import { drain, transactional, waitUntil } from 'koa-ambient';
+import { drain, perRequest, runInCtx, transactional, waitUntil } from 'koa-ambient';
 import { codeOf, fail } from '../../support/contract.mjs';
 import { gate, rejection, replace, send, serveWith } from '../../support/http.mjs';
 
@@ -200,6 +200,20 @@ export function itRetries(setUp) {
   }
 
   if (name === 'MySQL') return;
+
+  it('reads a perRequest value again for a retry, and so loses no update', async () => {
+    await query('insert into items values (0)');
+    const balance = perRequest(async () => (await execute('select n from items'))[0].n);
+    let attempts = 0;
+    async function addOne() {
+      const before = await balance.get();
+      attempts++;
+      if (attempts === 1) await query('update items set n = n + 10');
+      await execute(`update items set n = ${before + 1}`);
+    }
+    await runInCtx({}, () => run(addOne, { serializable: true, retries: 1 }));
+    expect([attempts, await stored()]).to.eql([2, [11]]);
+  });
 
   const raise = (code) => execute(`do $$ begin raise sqlstate '${code}'; end $$`);
 
