@@ -1,10 +1,8 @@
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { bodyParser } from '@koa/bodyparser';
 import { expect } from 'chai';
 import express from 'express';
-import session from 'express-session';
 import { drain, onEnd, perRequest } from 'koa-ambient';
 import { recipe } from '../support/docs.mjs';
 import {
@@ -153,64 +151,5 @@ describe('the recipe for Express middleware', () => {
     await left;
     await drain({ app });
     expect(log).to.eql(['used', 'released']);
-  });
-
-  describe('has the problems that the docs warn of:', () => {
-    const JSON_POST = {
-      method: 'POST',
-      headers: { 'Content-Type': 'application/json' },
-      body: '{"item":"tea"}',
-    };
-
-    it('express.json() fills ctx.req.body, not ctx.request.body', async () => {
-      const { server } = await behind(express.json(), (ctx) => {
-        ctx.body = { req: ctx.req.body, request: ctx.request.body };
-      });
-      expect(JSON.parse((await send(server, JSON_POST)).text)).to.eql({ req: { item: 'tea' } });
-    });
-
-    it('a Koa body parser after express.json() answers 499', async () => {
-      const { server } = await behind(express.json(), bodyParser());
-      expect((await send(server, JSON_POST)).status).to.equal(499);
-    });
-
-    it('express-session sets a secure cookie behind a proxy only with a setting of its own', async () => {
-      const createSession = (options) =>
-        session({
-          secret: 'test',
-          resave: false,
-          saveUninitialized: true,
-          cookie: { secure: true },
-          ...options,
-        });
-      async function setsCookie(handler) {
-        const { app, server } = await behind(handler, (ctx) => {
-          ctx.body = { secure: ctx.secure };
-        });
-        const { headers, text } = await send(server, { headers: { 'X-Forwarded-Proto': 'https' } });
-        await drain({ app });
-        expect([text, app.errors]).to.eql(['{"secure":true}', []]);
-        return 'set-cookie' in headers;
-      }
-
-      const trusting = express().set('trust proxy', 'loopback');
-      expect(await setsCookie(createSession())).to.equal(false);
-      expect(await setsCookie(express().use(createSession()))).to.equal(false);
-      expect(await setsCookie(createSession({ proxy: true }))).to.equal(true);
-      expect(await setsCookie(trusting.use(createSession()))).to.equal(true);
-    });
-
-    it('an Express app adds X-Powered-By, and leaves its prototypes on req and res', async () => {
-      function reportMethods(ctx) {
-        ctx.body = [typeof ctx.req.accepts, typeof ctx.res.json];
-      }
-      const get = async (routes) => send((await behind(routes, reportMethods)).server);
-      const passOn = (req, res, next) => next();
-
-      const { headers, text } = await get(express().use(passOn));
-      expect([headers['x-powered-by'], text]).to.eql(['Express', '["function","function"]']);
-      const disabled = await get(express().disable('x-powered-by').use(passOn));
-      expect(disabled.headers).to.not.have.property('x-powered-by');
-    });
   });
 });

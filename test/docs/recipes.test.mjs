@@ -14,7 +14,6 @@ import {
   afterTest,
   captureTimers,
   collectConsoleErrors,
-  connect,
   createApp,
   gate,
   isPending,
@@ -203,56 +202,12 @@ describe('the recipe', () => {
     }
   });
 
-  it('for another service sends the id, and keeps only a client disconnect out of the log', async () => {
-    const { callService, ignoreHangUps } = await recipe('service');
-    const service = await listen(http.createServer());
-    const printed = collectConsoleErrors();
-    const app = createApp({}, { requestId: { header: 'X-Request-Id' } }).use(ignoreHangUps);
-    app.on('error', app.onerror);
-    const hasHeaders = gate();
-    app.use(async () => {
-      const response = await callService(`http://127.0.0.1:${service.address().port}`);
-      hasHeaders.open();
-      await response.text();
-    });
-    const server = await serve(app);
-
-    for (const inBody of [false, true]) {
-      const client = connect(server, 'GET / HTTP/1.1\r\nHost: a\r\nX-Request-Id: abc\r\n\r\n');
-      const [req, res] = await once(service, 'request');
-      if (inBody) {
-        res.write('part');
-        await hasHeaders;
-      }
-      client.destroy();
-      await Promise.all([once(res, 'close'), drain({ app })]);
-      expect([req.headers['x-request-id'], app.errors.pop().name, printed]).to.eql([
-        'abc',
-        'AbortError',
-        [],
-      ]);
-    }
-    service.on('request', (req) => req.socket.destroy());
-    expect([(await send(server)).status, printed.length]).to.eql([500, 1]);
-  });
-
   it('for a callback queue runs each task in its own context, also after one has failed', async () => {
     const { enqueue } = await recipe('queue');
     const task = () => sleep(1).then(() => currentCtx().state.user ?? Promise.reject(boom));
     const asUser = (user) => runInCtx({ state: { user } }, () => enqueue(task));
     const results = await Promise.all([asUser('a'), rejection(asUser()), asUser('b')]);
     expect(results).to.eql(['a', boom, 'b']);
-  });
-
-  it('for a message queue carries the id and the chosen state, and nothing else', async () => {
-    const seen = [];
-    const handleJob = async (body) => seen.push(body, currentCtx().requestId, currentCtx().state);
-    const { consume, toMessage } = await recipe('messages', { handleJob });
-    const state = { user: 'a', tenant: 'b', password: 'secret' };
-    const message = await runInCtx({ requestId: 'id', state }, () => toMessage('text'));
-    await runInCtx({ state: { user: 'other', role: 'admin' } }, () => consume(message));
-    expect(seen).to.eql(['text', 'id', { user: 'a', tenant: 'b' }]);
-    expect(await rejection(consume('{'))).to.be.instanceOf(SyntaxError);
   });
 
   describe('for server-sent events', () => {

@@ -85,34 +85,6 @@ describe('at a shutdown,', function () {
     expect(server.lines.slice(1)).to.eql(['early', 'pools']);
   });
 
-  for (const fails of [false, true]) {
-    it(`the recipe for message queues finishes its message, if unsubscribing ${fails ? 'fails' : 'is slow'}`, async () => {
-      const script = `
-        import { startConsumer } from './messages.js';
-        const connection = setInterval(() => {}, 1000);
-        globalThis.handleJob = async (body) => {
-          process.kill(process.pid, 'SIGTERM');
-          await once(shutdownSignal, 'abort');
-          startConsumer();
-          console.log(body);
-        };
-        globalThis.subscribe = (onMessage) => {
-          console.log('subscribed');
-          onMessage('{ "body": "handled" }');
-          return async () => {
-            console.log(await sleep(50, 'unsubscribed'));
-            if (${fails}) throw 'no broker';
-          };
-        };
-        library.stopOnSignal(null, () => closePools(clearInterval(connection)));
-        startConsumer();
-        ${COUNT_AT_EXIT}`;
-      const { exited, lines, errors } = startScript(script, { folder: pasteBlocks() });
-      expect([await exited, errors]).to.eql([0, fails ? ['no broker'] : []]);
-      expect(lines).to.eql(['subscribed', 'handled', 'unsubscribed', 'pools', '0']);
-    });
-  }
-
   it('the cluster in the docs replaces a worker that crashes, but none that has stopped', async () => {
     const folder = pasteBlocks();
     writeFileSync(

@@ -18,9 +18,7 @@ describe('the time limits in the docs', () => {
   const [endTimeout, graceMs, limitMs] = rows.map(([, value]) => toNumber(value));
 
   it('are the same on every page and in the example', () => {
-    // The page on upgrading names the value that users must change.
-    const paths = [...PAGES.filter((page) => page !== 'docs/upgrading.md'), 'example/app.ts'];
-    for (const path of paths) {
+    for (const path of [...PAGES, 'example/app.ts']) {
       for (const [, value] of readFileSync(path, 'utf8').matchAll(/endTimeout: ([\d_]+)/g)) {
         expect(toNumber(value), path).to.equal(endTimeout);
       }

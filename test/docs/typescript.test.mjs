@@ -1,48 +1,48 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
-import { compile, tableRows, userProject } from '../support/docs.mjs';
+import { compile, userProject } from '../support/docs.mjs';
 
 const PRELUDE = `
   import Koa from 'koa';
   import { pushState, runInCtx, withState } from 'koa-ambient';
   type State = { user: string };`;
 
-/** For each row of the table: how the app is declared, and what follows each object. */
-const ROWS = {
-  'by declaring `DefaultState`': {
+const CASES = {
+  'only a wrong type, if DefaultState is declared': {
     setUp:
       "declare module 'koa' { interface DefaultState { user: string } } const app = new Koa();",
-    suffix: '',
+    findsWrongType: true,
   },
-  'with generics': { setUp: 'const app = new Koa<State>();', suffix: '' },
-  'with `satisfies Partial<State>` on the object': {
+  'no mistake, if the app only has generics': { setUp: 'const app = new Koa<State>();' },
+  'a wrong type and a misspelt key, with satisfies': {
     setUp: 'const app = new Koa<State>();',
     suffix: 'satisfies Partial<State>',
+    findsWrongType: true,
+    findsMisspeltKey: true,
   },
 };
 
-function callsWith(values, verdict) {
-  const directive = { compiles: '', 'is an error': '// @ts-expect-error' }[verdict];
+function callsWith(values, isError) {
   const calls = [
     `withState(${values}, () => {});`,
     `pushState(${values});`,
     `runInCtx({ app, state: ${values} }, () => {});`,
   ];
-  return calls.map((call) => `${directive}\n${call}`);
+  return calls.map((call) => `${isError ? '// @ts-expect-error' : ''}\n${call}`);
 }
 
-describe('the table of what the compiler checks', () => {
-  const rows = tableRows('docs/typescript.md', 'What the compiler checks');
-  for (const [how, wrongType, misspeltKey] of rows) {
-    it(`is right about state that is typed ${how}`, () => {
-      const { setUp, suffix } = ROWS[how];
+describe('in a state that is passed to a function, the compiler', () => {
+  for (const [what, { setUp, suffix = '', findsWrongType, findsMisspeltKey }] of Object.entries(
+    CASES,
+  )) {
+    it(`finds ${what}`, () => {
       const lines = [
         PRELUDE,
         setUp,
-        ...callsWith(`{ user: 'ann' } ${suffix}`, 'compiles'),
-        ...callsWith(`{ user: 1 } ${suffix}`, wrongType),
-        ...callsWith(`{ usr: 'ann' } ${suffix}`, misspeltKey),
+        ...callsWith(`{ user: 'ann' } ${suffix}`, false),
+        ...callsWith(`{ user: 1 } ${suffix}`, findsWrongType),
+        ...callsWith(`{ usr: 'ann' } ${suffix}`, findsMisspeltKey),
       ];
       const folder = userProject();
       writeFileSync(join(folder, 'state.ts'), lines.join('\n'));

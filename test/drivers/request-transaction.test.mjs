@@ -51,8 +51,7 @@ describe('a transaction for each request, on PostgreSQL,', () => {
     ctx.status = 201;
   }
 
-  it('keeps nothing after a throw, a failed commit or an ignored client disconnect', async () => {
-    const { ignoreHangUps } = await recipe('service', {}, folder);
+  it('keeps nothing after a throw, a failed commit or an aborted wait', async () => {
     const arrived = gate();
     async function route(ctx) {
       await orderRoute(ctx);
@@ -60,7 +59,7 @@ describe('a transaction for each request, on PostgreSQL,', () => {
       arrived.open();
       await sleep(60_000, undefined, { signal: ctx.signal });
     }
-    const { app, server } = await start(answerErrors, inTransaction, ignoreHangUps, route);
+    const { app, server } = await start(answerErrors, inTransaction, route);
     const statuses = [];
     for (const path of ['/ok', '/fail', '/twice']) {
       statuses.push((await send(server, { path })).status);

@@ -196,37 +196,3 @@ describe('a restart behind nginx, under load', () => {
     expect(handled(old).length + handled(next).length).to.equal(sent + 10);
   }).timeout(120_000);
 });
-
-describe('the complete server in the docs', () => {
-  it('commits or rolls back an order, trusts its proxy, and stops on SIGTERM', async () => {
-    const { admin, env } = await startPostgres();
-    await admin.query(`create table orders (item text);
-      create table audit (action text, ip text check (ip <> '192.0.2.66'))`);
-    const port = await freePort('127.0.0.1');
-    const server = startNode([join(pasteBlocks(), 'api-server.js')], {
-      env: { ...env, PORT: port },
-    });
-    await until(() =>
-      accepts({ host: '127.0.0.1', port }).then(
-        () => true,
-        () => false,
-      ),
-    );
-
-    async function order(body, forwardedFor) {
-      const headers = { 'Content-Type': 'application/json', 'X-Forwarded-For': forwardedFor };
-      const response = await send(null, { port, method: 'POST', path: '/orders', headers, body });
-      return response.status;
-    }
-    expect(await order('{"item":"tea"}', '198.51.100.9, 203.0.113.7')).to.equal(201);
-    expect(await order('{"item":"its audit row fails"}', '192.0.2.66')).to.equal(500);
-    for (const body of ['', '{}', '[]', 'null', '{"item":1}', '{']) {
-      expect(await order(body, '203.0.113.7'), body).to.equal(400);
-    }
-
-    server.child.kill('SIGTERM');
-    expect(await server.exited).to.equal(0);
-    expect((await admin.query('select * from orders')).rows).to.eql([{ item: 'tea' }]);
-    expect((await admin.query('select ip from audit')).rows).to.eql([{ ip: '203.0.113.7' }]);
-  }).timeout(120_000);
-});

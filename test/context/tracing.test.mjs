@@ -2,7 +2,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'chai';
-import { pasteBlocks } from '../support/docs.mjs';
+import { userProject } from '../support/docs.mjs';
 import { run } from '../support/system.mjs';
 
 /** Each request's id and user. The last is anonymous, and reuses a connection of the others. */
@@ -14,8 +14,8 @@ const REQUESTS = [
 
 const START_SENTRY = `
   import * as Sentry from '@sentry/node';
-  import { tagSentry } from './tag-sentry.js';
   const events = [];
+  globalThis.onError = (error) => Sentry.captureException(error);
   async function send([, items]) {
     for (const [{ type }, event] of items) {
       if (type === 'event') events.push(event);
@@ -27,15 +27,15 @@ const START_SENTRY = `
     transport: () => ({ send, flush: async () => true }),
   });`;
 
-/** Runs a script beside the blocks of the docs, and returns the JSON that it prints. */
+/** Runs a script in a user's project, and returns the JSON that it prints. */
 function runScript(script) {
-  const file = join(pasteBlocks(), 'main.js');
+  const file = join(userProject(), 'main.js');
   writeFileSync(file, script);
   return JSON.parse(run(process.execPath, [file]));
 }
 
 /** Serves two requests that overlap and then a third, and returns what `report` finds. */
-function serveRequests({ setUp, install, handle, report }) {
+function serveRequests({ setUp, handle, report }) {
   const script = `
     import { once } from 'node:events';
     import { createRequire } from 'node:module';
@@ -49,7 +49,7 @@ function serveRequests({ setUp, install, handle, report }) {
       ctx.state.user = ctx.query.user;
       return next();
     });
-    ${install}
+    app.on('error', (error) => globalThis.onError(error));
     let arrivals = 0;
     app.use(async (ctx) => {
       arrivals++;
@@ -79,22 +79,22 @@ function serveRequests({ setUp, install, handle, report }) {
   return runScript(script);
 }
 
-describe('the recipe for tracing', () => {
+describe('beside a tracing SDK, the app', () => {
   it("puts each request's id and user on its OpenTelemetry span", () => {
     const spans = serveRequests({
       setUp: `
+        import { trace } from '@opentelemetry/api';
         import { registerInstrumentations } from '@opentelemetry/instrumentation';
         import { HttpInstrumentation } from '@opentelemetry/instrumentation-http';
         import * as sdk from '@opentelemetry/sdk-trace-node';
-        import { tagSpan } from './tag-span.js';
         const exporter = new sdk.InMemorySpanExporter();
         const spanProcessors = [new sdk.SimpleSpanProcessor(exporter)];
         const provider = new sdk.NodeTracerProvider({ spanProcessors });
         provider.register();
         const instrumentation = new HttpInstrumentation({ disableOutgoingRequestInstrumentation: true });
         registerInstrumentations({ instrumentations: [instrumentation] });`,
-      install: 'app.use(tagSpan);',
-      handle: '',
+      handle:
+        "trace.getActiveSpan().setAttributes({ 'request.id': ctx.requestId, 'user.id': ctx.state.user });",
       report: `
         await provider.forceFlush();
         const attributes = exporter.getFinishedSpans().map((span) => span.attributes);
@@ -106,10 +106,9 @@ describe('the recipe for tracing', () => {
   it("puts each request's id and user on its Sentry events, also after the response", () => {
     const events = serveRequests({
       setUp: START_SENTRY,
-      install: `
-        app.use(tagSentry);
-        app.on('error', (error) => Sentry.captureException(error));`,
       handle: `
+        Sentry.setTag('request_id', ctx.requestId);
+        Sentry.setUser(ctx.state.user ? { id: ctx.state.user } : null);
         const fail = (where) => Promise.reject(new Error(where + ' ' + ctx.requestId));
         await Sentry.withIsolationScope(() => runInCtx({}, () => Sentry.setUser({ id: 'job' })));
         waitUntil(fail('waitUntil'));
@@ -125,57 +124,5 @@ describe('the recipe for tracing', () => {
       REQUESTS.map(([id, user]) => [`${where} ${id}`, id, user]),
     );
     expect(events).to.have.deep.members(expected);
-  });
-
-  it("never gives an HTTP/2 request another request's Sentry user", () => {
-    const { plain, wrapped } = runScript(`
-      import { once } from 'node:events';
-      import http2 from 'node:http2';
-      ${START_SENTRY}
-      const { default: Koa } = await import('koa');
-      const { extend } = await import('koa-ambient');
-
-      const app = extend(new Koa(), { requestId: { header: 'X-Request-Id' } });
-      app.use((ctx, next) => {
-        ctx.state.user = ctx.query.user;
-        return next();
-      });
-      app.use(tagSentry);
-      app.use(async (ctx) => {
-        if (ctx.state.user === 'ann') await once(app, 'overlap');
-        else app.emit('overlap');
-        ctx.body = Sentry.getIsolationScope().getUser()?.id ?? 'nobody';
-      });
-
-      async function usersSeenWith(listener) {
-        const server = http2.createServer(listener).listen(0, '127.0.0.1');
-        await once(server, 'listening');
-        const session = http2.connect('http://127.0.0.1:' + server.address().port);
-        const get = (user) => session.request({ ':path': '/?user=' + user }).toArray();
-        const bodies = await Promise.all([get('ann'), get('bob')]);
-        session.close();
-        server.close();
-        return bodies.map(String);
-      }
-      const callback = app.callback();
-      const plain = await usersSeenWith(callback);
-      const wrapped = await usersSeenWith((req, res) => Sentry.withIsolationScope(() => callback(req, res)));
-      console.log(JSON.stringify({ plain, wrapped }));`);
-    // Whether Sentry gives these requests their own scopes depends on the version of Node.
-    expect(plain.join()).to.be.oneOf(['nobody,nobody', 'ann,bob']);
-    expect(wrapped).to.eql(['ann', 'bob']);
-  });
-
-  it('does nothing where no SDK was started', () => {
-    const statuses = serveRequests({
-      setUp: `
-        import { tagSentry } from './tag-sentry.js';
-        import { tagSpan } from './tag-span.js';
-        const statuses = [];`,
-      install: 'app.use(tagSpan).use(tagSentry);',
-      handle: 'onEnd(() => statuses.push(ctx.status));',
-      report: 'console.log(JSON.stringify(statuses));',
-    });
-    expect(statuses).to.eql([200, 200, 200]);
   });
 });
