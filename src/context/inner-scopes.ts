@@ -19,8 +19,9 @@ export function openInnerScope<T>({ record, middleware }: AnyScope, open: () => 
 }
 
 /**
- * The calls since the latest middleware started that give their callback a state or a transaction of its own, such as
- * `withState`. Going back to an earlier context while one of them is open would escape it.
+ * An inner scope is a call, such as `withState`, that gives its callback a state or a transaction
+ * of its own. This lists those since the latest middleware started. Going back to an earlier
+ * context while one of them is open would escape it.
  *
  * Their promises are left alone until `isOpen` is called, because a handler on a promise hides its
  * unhandled rejection.

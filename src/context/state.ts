@@ -1,6 +1,6 @@
 import type { Context, DefaultState } from 'koa';
 import { expectFunction, expectRecord } from '../errors';
-import { findProperty } from '../find-property';
+import { findProperty } from '../properties';
 import type { RequestRecord } from '../request/record';
 import { shared } from '../shared';
 import type { Started } from '../types';

@@ -84,12 +84,16 @@ export function poolOf({ config, pool }: Client): object {
   return isPgPool(config.connectionPool) ? config.connectionPool : pool;
 }
 
-/** Covers what Knex does with a statement before our guard sees it, and with a stream after that. */
+/**
+ * Covers what Knex does with a statement before our guard sees it, and with a stream after that.
+ */
 export function guardClient(tx: Knex, level: NestingLevel): void {
   const { client } = tx;
   const { query, stream } = client;
 
-  /** Knex would refuse a late statement with an error that has no code, and leave its stream open. */
+  /**
+   * Knex would refuse a late statement with an error that has no code, and leave its stream open.
+   */
   // eslint-disable-next-line @typescript-eslint/require-await -- turns a throw into a rejection
   async function refuse(): Promise<never> {
     level.admitStatement();

@@ -80,7 +80,9 @@ export function guardTransaction(
   );
 }
 
-/** Replaces a method of `db` that begins a transaction, or returns an instance that can begin one. */
+/**
+ * Replaces a method of `db` that begins a transaction, or returns an instance that can begin one.
+ */
 export function replaceMember(db: Kysely, name: PropertyKey, enter: Enter<Kysely>): unknown {
   if (name === 'transaction') return () => createBuilder(enter);
   const method = DERIVING_METHODS.find((each) => each === name);

@@ -23,7 +23,9 @@ export interface RunOptions {
   own?: OwnOptions | undefined;
 }
 
-/** It throws for any option that cannot be honoured. `ownDefaults` give the ORM's names and types. */
+/**
+ * It throws for any option that cannot be honoured. `ownDefaults` give the ORM's names and types.
+ */
 export function parseOptions(options: unknown, ownDefaults: OwnOptions = {}): RunOptions {
   if (options === undefined || options === null) return {};
   expectOptions(CALLER, 'options', options, [...COMMON_NAMES, ...Object.keys(ownDefaults)]);

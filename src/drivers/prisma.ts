@@ -106,9 +106,10 @@ function joinTransactions(tx: Prisma, transaction: Transaction, level: NestingLe
   async function runBatch(operations: Operation[], options: unknown): Promise<unknown> {
     // This throws if the caller is not in the transaction.
     level.callersAttempt();
-    // Each operation gets our transaction, or one that was built outside `run` would go to the pool.
-    // Prisma caches an operation's result under its own `kind`, so a retry would get a result that
-    // has been rolled back. `guardOperations` restores the `kind` before the operation is sent.
+    // Each operation gets our transaction, or one that was built outside `run` would go to the
+    // pool. Prisma caches an operation's result under its own `kind`, so a retry would get a result
+    // that has been rolled back. `guardOperations` restores the `kind` before the operation is
+    // sent.
     const batch = { ...transaction, kind: 'batch in run' };
     return level.call.database.run(async () => {
       const results = [];

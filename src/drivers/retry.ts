@@ -1,8 +1,8 @@
 // The `retries` option of `run`.
-import type { ServerResponse } from 'node:http';
 import { scheduler } from 'node:timers/promises';
 import type { AnyScope } from '../context/scope';
 import { currentAnyScope } from '../context/storage';
+import { beforeHeaders } from '../http/before-headers';
 import type { RequestRecord } from '../request/record';
 import { shared } from '../shared';
 import type { DriverCall } from '../transaction/frames';
@@ -11,7 +11,7 @@ const FIRST_PAUSE_MS = 20;
 const LONGEST_PAUSE_MS = 2000;
 
 /** For each watched response, the scope in which its headers were sent. */
-const senders = shared('senders', () => new WeakMap<object, AnyScope | undefined>());
+const senders = shared('senders', () => new WeakMap<object, AnyScope>());
 
 export async function retryAfterConflicts(
   call: DriverCall,
@@ -41,7 +41,7 @@ function watchHttp(record: RequestRecord | undefined): () => boolean {
   const { req, res } = record.ctx;
   const wasRead = req?.readableEnded;
   const wasSent = res?.headersSent;
-  if (wasSent === false) noteSender(res);
+  if (wasSent === false) beforeHeaders(res, noteSender);
 
   return () => {
     // Beside background work, Koa responds in the request's own scope, and Node then resumes `req`.
@@ -51,13 +51,6 @@ function watchHttp(record: RequestRecord | undefined): () => boolean {
   };
 }
 
-function noteSender(res: ServerResponse): void {
-  if (senders.has(res)) return;
-  senders.set(res, undefined);
-  const writeHead = Reflect.get(res, 'writeHead') as (...args: unknown[]) => ServerResponse;
-  function noteAndWriteHead(this: ServerResponse, ...args: unknown[]): ServerResponse {
-    senders.set(res, currentAnyScope());
-    return writeHead.apply(this, args);
-  }
-  res.writeHead = noteAndWriteHead;
+function noteSender(res: object): void {
+  senders.set(res, currentAnyScope());
 }

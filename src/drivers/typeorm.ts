@@ -146,7 +146,9 @@ function joinSubscribers(runner: QueryRunner, { call }: NestingLevel): void {
   runner.broadcaster.broadcast = broadcastInside;
 }
 
-/** A released runner refuses a statement before our guard sees it, with an error that has no code. */
+/**
+ * A released runner refuses a statement before our guard sees it, with an error that has no code.
+ */
 function release(runner: QueryRunner): Promise<void> {
   runner.query = refuse;
   runner.stream = refuse;

@@ -1,5 +1,5 @@
 import type { BaseContext, BaseRequest, Context, Request } from 'koa';
-import { findProperty } from '../find-property';
+import { findProperty } from '../properties';
 import { shared } from '../shared';
 import { acceptMembers } from './accept';
 import { addressMembers } from './address';

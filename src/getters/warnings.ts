@@ -20,7 +20,8 @@ export function warnOfIgnoredHost(app: object): void {
     app,
     'ignored host',
     'X-Forwarded-Host differs from Host, and was ignored. A client may have sent that header, and ' +
-      "then hostHeader: false turns this warning off. Only if your own proxy writes it, set hostHeader: 'X-Forwarded-Host'.",
+      'then hostHeader: false turns this warning off. Only if your own proxy writes it, ' +
+      "set hostHeader: 'X-Forwarded-Host'.",
   );
 }
 

@@ -16,11 +16,11 @@ class HeadState {
 
 /**
  * Calls `callback` just before the headers are written, which is after Koa's error handler has
- * removed those that were set earlier. The newest callback runs first.
+ * removed those that were set earlier. The newest callback runs first, and none runs twice.
  */
 export function beforeHeaders(res: HookedResponse, callback: Callback): void {
   const { writeHead, [HEAD]: state } = res as { writeHead?: WriteHead; [HEAD]?: HeadState };
-  state?.callbacks.unshift(callback);
+  if (state && !state.callbacks.includes(callback)) state.callbacks.unshift(callback);
   // Koa itself does not use `writeHead`, so a mock response may lack it.
   if (state || !writeHead) return;
   res[HEAD] = new HeadState(writeHead, [callback]);

@@ -29,11 +29,13 @@ export class Exchange {
   private isSettled = false;
   private isClosed = false;
   private isDelivered = false;
-  private isWatchingErrors?: true;
+  private isWatchingErrors = false;
   private bodies: StreamedBodies | undefined;
   /** The stream that is piped into `res`. If `ctx.body` is a web stream, this is Koa's adapter. */
   private pipedSource: Readable | undefined;
-  /** The errors of body streams. Until the middleware has settled, it may still replace the body. */
+  /**
+   * The errors of body streams. Until the middleware has settled, it may still replace the body.
+   */
   private bodyErrors: Map<Readable, unknown> | undefined;
   private warningTimer: NodeJS.Timeout | undefined;
 
@@ -47,7 +49,7 @@ export class Exchange {
      * exchange.
      */
     private readonly outer: Exchange | undefined,
-    /** An app that is not extended has none. */
+    /** It is `undefined` if `runInCtx` has adopted a request of an app that is not extended. */
     private readonly settings: Settings | undefined,
   ) {
     this.tracker = record.tracker;
@@ -85,7 +87,7 @@ export class Exchange {
     if (!this.isSettled || !this.isClosed) {
       this.bodies ??= new StreamedBodies(this.record, this.settings?.endTimeout);
       this.bodies.add(body);
-      if (isAborted) this.bodies.ignoreErrors();
+      if (isAborted) this.bodies.ignoreErrorsWhileWaiting();
     } else if (isAborted) {
       ignoreErrors(body);
     }
@@ -107,7 +109,7 @@ export class Exchange {
   unpipeFromBody(source: Readable): void {
     const follow = this.unpipeFromBody.bind(this);
     if ('writable' in source) source.on('unpipe', follow);
-    // `pipeline` is about to destroy its streams. One that stays writable may feed other clients.
+    // `pipeline` is about to destroy its streams. Any other may be shared, and may never stop.
     process.nextTick(() => {
       if ((source as Partial<Duplex>).writable) source.off('unpipe', follow);
       else this.bodies?.add(source);
@@ -138,7 +140,7 @@ export class Exchange {
       const error = findBodyError(record.ctx, this.pipedSource);
       if (error) tracker.responseFailed(error);
     }
-    if (!isDelivered) bodies?.ignoreErrors();
+    if (!isDelivered) bodies?.ignoreErrorsWhileWaiting();
 
     if (this.isSettled) bodies?.waitForClose();
     else this.watchUnsettledMiddleware();
@@ -159,7 +161,8 @@ export class Exchange {
   private waitForRequestListeners(): void {
     const listeners = (this.record.ctx.req as ListenerTable)._events;
     if (!listeners?.close && !listeners?.error) return;
-    void nextTurn().then(this.tracker.hold());
+    const release = this.tracker.hold();
+    void nextTurn().then(release);
   }
 
   private watchForResponseError(): void {

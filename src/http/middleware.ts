@@ -5,13 +5,14 @@ import type { Context, default as Koa, Next } from 'koa';
 import { captureContext } from '../context/other-libraries';
 import { deriveScope } from '../context/scope';
 import { currentScope, runInScope } from '../context/storage';
+import { defineMethod } from '../properties';
 import { findRecord, type RequestRecord } from '../request/record';
 import { shared } from '../shared';
 
 // eslint-disable-next-line @typescript-eslint/no-explicit-any -- accepts any state and context
 export type AnyMiddleware = (ctx: any, next: Next) => unknown;
 
-/** The public members of a `@koa/router`, which is a member of the result of `routes()`. */
+/** The public part of `@koa/router` that we use. Its middleware has it as `routes().router`. */
 type Router = { stack: { stack?: AnyMiddleware[] }[] };
 type RouterMiddleware = AnyMiddleware & { router?: Router };
 
@@ -42,7 +43,7 @@ function callBefore(app: Koa, name: 'use' | 'callback', hook: () => void): void 
     hook();
     return method.apply(this, args);
   }
-  Object.defineProperty(app, name, { value: hooked, writable: true, configurable: true });
+  defineMethod(app, name, hooked);
 }
 
 export function wrapMiddleware(fn: RouterMiddleware): AnyMiddleware {
@@ -67,6 +68,7 @@ function wrapRoutes(dispatch: AnyMiddleware, router: Router): AnyMiddleware {
 }
 
 function keepInRequest(fn: AnyMiddleware): AnyMiddleware {
+  // A function with a rest parameter has the length 0.
   const takesNext = fn.length !== 1;
   return function wrapper(this: unknown, ctx: Context, next: Next): unknown {
     const scope = currentScope();
@@ -82,7 +84,7 @@ function keepInRequest(fn: AnyMiddleware): AnyMiddleware {
     record.innerScopes = undefined;
     record.middlewareScope = scope;
     if (!record.tracker.hasTrackedWorkOrTransaction()) return fn.call(this, ctx, next);
-    // Tell this middleware's code from the background work that earlier middleware has started.
+    // Distinguish this middleware's code from the background work of earlier middleware.
     record.middlewareScope = deriveScope(scope, { middleware: fn });
     return runInScope(record.middlewareScope, fn.bind(this, ctx, next));
   };
@@ -96,7 +98,7 @@ function wrapInPlace(middleware: AnyMiddleware[]): void {
 async function resume(record: RequestRecord, middleware: () => unknown): Promise<unknown> {
   const scope = record.middlewareScope ?? record;
   const context = record.middlewareContext ?? record.arrivalContext!;
-  // An inner scope is noted only once its callback has returned.
+  // `openInnerScope` may be on the call stack, and adds its scope only when the stack unwinds.
   await Promise.resolve();
   if (await record.innerScopes?.isOpen(scope)) {
     throw new Error(

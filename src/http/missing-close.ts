@@ -1,5 +1,6 @@
 // A response without a socket emits no `close` when the client disconnects. There are two kinds:
-// a pipelined HTTP/1 response that is queued behind an earlier one, and a mock.
+// a pipelined HTTP/1 response that is queued behind an earlier one, and a mock. On Bun 1.3, no
+// response emits it.
 import type { ServerResponse } from 'node:http';
 import { onResponseEnd } from './delivery';
 import type { Channel, Exchange } from './exchange';
@@ -46,8 +47,6 @@ function queuedExchangesOf(
   });
   return queued;
 }
-
-// On Bun 1.3, a response emits no `close` when the client disconnects.
 
 export const IS_BUN = 'bun' in process.versions;
 

@@ -1,12 +1,12 @@
-// Replaces `emit` on `req` and `res`, and `write` on `res`. We then see every event, and can tell the
-// `Exchange` without adding listeners of our own. We also choose the context that listeners run in.
+// Replaces `emit` on `req` and `res`, and `write` on `res`. The `Exchange` then learns of every
+// event without listeners of our own, and we can choose the context that listeners run in.
 import { EventEmitter } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import type { ServerHttp2Stream } from 'node:http2';
 import type { Socket } from 'node:net';
 import type { BaseResponse, Response } from 'koa';
 import { currentScope, enterRequest } from '../context/storage';
-import { findProperty } from '../find-property';
+import { findProperty } from '../properties';
 import type { Settings } from '../getters/settings';
 import type { RequestRecord } from '../request/record';
 import { shared } from '../shared';
@@ -33,16 +33,16 @@ import { findWebBody } from './web-body';
 const PATCH = Symbol.for('koa-ambient:patch');
 
 /**
- * Code that copies the properties of `req` or `res` to another stream copies our methods too, but may skip
- * the symbol `PATCH`. Such a copy is no part of the request, and gets Node's behaviour.
+ * Code that clones `req` or `res` copies our methods too, but may skip the symbol `PATCH`. Such a
+ * clone is no part of the request, so it gets Node's `emit`, even if that is patched later.
  */
 const plainEmit: Emit = function (this: EventEmitter, ...args) {
   return EventEmitter.prototype.emit.apply(this, args);
 };
 
-const NODES_EMIT = Reflect.get(EventEmitter.prototype, 'emit') as Emit;
+const NODE_EMIT = Reflect.get(EventEmitter.prototype, 'emit') as Emit;
 
-/** Every load installs the same function, so that each of them can recognize it on such a copy. */
+/** If the package is loaded twice, both have to recognize this function on such a clone. */
 const patchedRequestEmit = shared('requestEmit', () => emitOnRequest);
 
 type Write = (...args: unknown[]) => boolean;
@@ -67,9 +67,9 @@ class PatchState {
   /** The number of body bytes written so far. They are counted only under a `Content-Length`. */
   written = 0;
   /** Koa's listener for `finish`, if Node's was the only other one when the middleware started. */
-  koasListener: Listener | undefined = undefined;
+  koaListener: Listener | undefined = undefined;
   /** The listener for `end` that Node adds to an unread request when the response finishes. */
-  nodesListener: Listener | undefined = undefined;
+  nodeListener: Listener | undefined = undefined;
 
   constructor(
     /** If one app passes the request to another, this is the exchange of the innermost app. */
@@ -118,11 +118,11 @@ export function startExchange(record: RequestRecord, settings: Settings | undefi
 }
 
 /** Call this just before the middleware starts, when Koa has added its listener to `res`. */
-export function noteKoasListener(
+export function noteKoaListener(
   res: ServerResponse & ListenerTable & { [PATCH]?: PatchState },
 ): void {
   const listeners = res._events?.finish;
-  if (Array.isArray(listeners) && listeners.length === 2) res[PATCH]!.koasListener = listeners[1];
+  if (Array.isArray(listeners) && listeners.length === 2) res[PATCH]!.koaListener = listeners[1];
 }
 
 /** Wraps the `body` setter of an app's responses, to tell the exchange about each body stream. */
@@ -152,7 +152,7 @@ function emitOnRequest(this: Message, ...args: EmitArguments): boolean {
   if (!patch) return plainEmit.apply(this, args);
   if (event === 'close' && this.aborted) replayEventsForLateReaders(patch.exchange.record);
   if (!hasListener(this, event)) return emitToNobody(this, patch.requestEmit, args);
-  if (event === 'end' && patch.nodesListener && this._events!.end === patch.nodesListener) {
+  if (event === 'end' && patch.nodeListener && this._events!.end === patch.nodeListener) {
     return patch.requestEmit.apply(this, args);
   }
   return emitInRequest(patch.exchange.record, this, patch.requestEmit, args);
@@ -168,7 +168,7 @@ function emitOnResponse(this: Message, ...args: EmitArguments): boolean {
 
   // An app can survive a listener that throws, through `uncaughtException`.
   try {
-    if (event === 'finish' && hasOnlyKoasListener(this, patch)) return emitPlainFinish(this, patch);
+    if (event === 'finish' && hasOnlyKoaListener(this, patch)) return emitPlainFinish(this, patch);
     if (!hasListener(this, event)) return emitToNobody(this, patch.responseEmit, args);
     return emitInRequest(exchange.record, this, patch.responseEmit, args);
   } finally {
@@ -178,14 +178,14 @@ function emitOnResponse(this: Message, ...args: EmitArguments): boolean {
   }
 }
 
-function hasOnlyKoasListener({ _events }: Message, { koasListener }: PatchState): boolean {
+function hasOnlyKoaListener({ _events }: Message, { koaListener }: PatchState): boolean {
   const listeners = _events?.finish;
-  return Array.isArray(listeners) && listeners.length === 2 && listeners[1] === koasListener;
+  return Array.isArray(listeners) && listeners.length === 2 && listeners[1] === koaListener;
 }
 
 /**
- * Fast path: the listeners of Node and Koa need no guard each. They still need one together, because
- * Koa's listener also calls the callbacks that the app has given to the `on-finished` package.
+ * Fast path: if only Node and Koa listen, we catch our errors around the whole `emit`, and not for
+ * each listener. Koa's listener can throw one, because it calls the app's `on-finished` callbacks.
  */
 function emitPlainFinish(res: Message, patch: PatchState): boolean {
   const { record } = patch.exchange;
@@ -195,7 +195,7 @@ function emitPlainFinish(res: Message, patch: PatchState): boolean {
   if (currentScope() === record) emit();
   else enterRequest(record, emit);
   const added = hadEndListener ? undefined : requestListeners?.end;
-  if (typeof added === 'function') patch.nodesListener = added;
+  if (typeof added === 'function') patch.nodeListener = added;
   return true;
 }
 
@@ -252,6 +252,6 @@ function hasListener({ _events: table }: ListenerTable, event: EventName): boole
  * `emit` would do nothing with them, except that it throws an `error`.
  */
 function emitToNobody(message: Message, emit: Emit, args: EmitArguments): boolean {
-  if (emit === NODES_EMIT && args[0] !== 'error') return false;
+  if (emit === NODE_EMIT && args[0] !== 'error') return false;
   return emit.apply(message, args);
 }

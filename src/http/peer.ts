@@ -35,7 +35,7 @@ export class Peer {
   /** True if the request has no network peer, because an adapter or a test has made it. */
   readonly inProcess: boolean;
   readonly encrypted: boolean;
-  private readonly remoteAddress: string | undefined;
+  readonly remoteAddress: string | undefined;
   private canonical: string | undefined;
   // Fast path: every router reads `host`, so these two fields save repeating the trust check and
   // the walk.
@@ -45,8 +45,8 @@ export class Peer {
   constructor(socket: ServerSocket | null | undefined, isHttp2 = false) {
     this.remoteAddress = socket?.remoteAddress;
     this.unix = this.remoteAddress === undefined && isUnixSocket(socket ?? {});
-    // A network request can lose its address too. A socket that was reset still has its server, a
-    // destroyed request has `null` as its socket, and a closed HTTP/2 stream has neither sign.
+    // A network request loses its address in three ways: its socket was reset (it still has a
+    // server), the request was destroyed (its socket is `null`), or its HTTP/2 stream has closed.
     this.inProcess = !this.remoteAddress && socket !== null && !socket?.server && !isHttp2;
     this.encrypted = Boolean(socket?.encrypted);
   }
@@ -56,10 +56,9 @@ export class Peer {
     return this.canonical;
   }
 
-  /** Forgets the previous request. It returns `false` if a library has changed the address. */
-  reuseFor(socket: ServerSocket): boolean {
+  /** Call this for each new request, so that an idle connection keeps no old header in memory. */
+  forgetWalk(): void {
     this.lastWalk = undefined;
-    return socket.remoteAddress === this.remoteAddress;
   }
 
   isTrustedBy(trust: Trust): boolean {
@@ -104,7 +103,10 @@ export function peerOf(req: IncomingMessage & { [PEER]?: Peer }): Peer {
 /** Fast path: the requests on one connection have one peer, so its address is checked only once. */
 function peerOfSocket(socket: (ServerSocket & { [PEER]?: Peer }) | null | undefined): Peer {
   if (!socket?.server) return new Peer(socket);
-  if (!socket[PEER]?.reuseFor(socket)) socket[PEER] = new Peer(socket);
+  // A library may change the address between two requests.
+  if (!socket[PEER] || socket[PEER].remoteAddress !== socket.remoteAddress)
+    socket[PEER] = new Peer(socket);
+  socket[PEER].forgetWalk();
   return socket[PEER];
 }
 

@@ -3,6 +3,7 @@ import type { ServerResponse } from 'node:http';
 import type { Readable, Writable } from 'node:stream';
 import type { Context } from 'koa';
 import { nextTurn } from '../next-turn';
+import { defineMethod } from '../properties';
 import { shared } from '../shared';
 import { isStream } from './streamed-bodies';
 
@@ -47,19 +48,15 @@ export function onResponseError(ctx: Context, listener: (error: unknown) => void
   const { onerror } = ctx as { onerror: (this: Context, ...args: unknown[]) => unknown };
   let lastError: unknown;
   // On a sealed `ctx`, this does nothing. `findBodyError` still finds the error of a stream.
-  Reflect.defineProperty(ctx, 'onerror', {
-    configurable: true,
-    writable: true,
-    value(this: Context, ...args: unknown[]) {
-      const [error] = args;
-      // Koa also calls `onerror` without an error, when the response has finished.
-      if (!error) return onerror.apply(this, args);
-      // Koa 3 hears of a failed stream twice: from the stream, and from the connection.
-      if (error === lastError || error === CUT_OFF) return undefined;
-      lastError = error;
-      listener(error);
-      return onerror.apply(this, args);
-    },
+  defineMethod(ctx, 'onerror', function (this: Context, ...args: unknown[]) {
+    const [error] = args;
+    // Koa also calls `onerror` without an error, when the response has finished.
+    if (!error) return onerror.apply(this, args);
+    // Koa 3 hears of a failed stream twice: from the stream, and from the connection.
+    if (error === lastError || error === CUT_OFF) return undefined;
+    lastError = error;
+    listener(error);
+    return onerror.apply(this, args);
   });
 }
 

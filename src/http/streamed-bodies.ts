@@ -12,7 +12,7 @@ import { SharedListener } from './listeners/shared-listener';
  * idle generator. The disposal of its values goes on waiting.
  */
 const GRACE_MS = 2000;
-/** Without `endTimeout`, how long a stream that never stops can keep a value. */
+/** Without `endTimeout`, how long a stream that never stops can delay a `dispose`. */
 const DEFAULT_LIMIT_MS = 30_000;
 
 const closeListener = shared('closeListener', () => new SharedListener('close'));
@@ -46,7 +46,7 @@ export class StreamedBodies {
   }
 
   /** Ignores the errors of the open streams until `stopWaiting` is called. */
-  ignoreErrors(): void {
+  ignoreErrorsWhileWaiting(): void {
     for (const body of this.open) {
       // Each request needs a callback of its own, so that it removes only that one.
       const remove = errorListener.add(body, () => {});

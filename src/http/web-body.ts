@@ -1,6 +1,7 @@
 import { EventEmitter } from 'node:events';
 import { isReadable, type Readable } from 'node:stream';
 import { runInRequest } from '../context/other-libraries';
+import { defineMethod } from '../properties';
 import type { RequestRecord } from '../request/record';
 
 /**
@@ -9,7 +10,7 @@ import type { RequestRecord } from '../request/record';
  */
 class WebBody extends EventEmitter {
   destroyed = false;
-  private isCancelled = false;
+  private isCancelFinished = false;
 
   constructor(
     private readonly stream: ReadableStream,
@@ -23,26 +24,23 @@ class WebBody extends EventEmitter {
       if (this.destroyed || stream.locked) return cancelled;
       this.destroyed = true;
       return cancelled.finally(() => {
-        this.isCancelled = true;
+        this.isCancelFinished = true;
         this.emit('close');
       });
     };
-    Reflect.defineProperty(stream, 'cancel', {
-      value: watchedCancel,
-      configurable: true,
-      writable: true,
-    });
+    defineMethod(stream, 'cancel', watchedCancel);
   }
 
+  /** Whether there is nothing to wait for. A locked stream has a reader, which we watch instead. */
   get closed(): boolean {
-    if (this.destroyed) return this.isCancelled;
+    if (this.destroyed) return this.isCancelFinished;
     return this.stream.locked || !isReadable(this.stream as unknown as Readable);
   }
 }
 
 /** A stand-in for the web stream in `body`, if there is one. A `Response` has one as its `body`. */
 export function findWebBody(body: unknown, record: RequestRecord): Readable | undefined {
-  // These tags spare a look at the globals, which Node loads on first use.
+  // `instanceof` would make Node load these classes, which it does on first use.
   const tag = (body as { [Symbol.toStringTag]?: string } | null | undefined)?.[Symbol.toStringTag];
   if (tag === 'Response') return findWebBody((body as Response).body, record);
   if (tag === 'ReadableStream') {

@@ -50,8 +50,8 @@ export interface CtxInit<App extends KoaLike = AnyKoa> {
   /** The IP address that the request seems to come from, such as that of a trusted proxy. */
   peer?: string | undefined;
   /**
-   * A real request to read from, such as the upgrade request of a WebSocket. If its socket may close
-   * before the job starts, read `req.socket.remoteAddress` first, so that Node remembers it.
+   * A real request to read from, such as the upgrade request of a WebSocket. If its socket may
+   * close before the job starts, read `req.socket.remoteAddress` first, so that Node remembers it.
    */
   req?: IncomingMessage | undefined;
   /**

@@ -3,7 +3,7 @@ import { captureArrivalContext } from '../context/other-libraries';
 import { currentScope, enterRequest } from '../context/storage';
 import type { Settings } from '../getters/settings';
 import { type ComposedMiddleware, MiddlewarePromise } from '../http/middleware-promise';
-import { noteKoasListener, startExchange } from '../http/patch';
+import { noteKoaListener, startExchange } from '../http/patch';
 import { peerOf } from '../http/peer';
 import { closeFailedResponse } from '../http/response-errors';
 import { RequestRecord } from './record';
@@ -26,7 +26,7 @@ export function startRequest<T>(
 
   const observedMiddleware: ComposedMiddleware = (ctx) => {
     captureArrivalContext(record);
-    noteKoasListener(record.ctx.res);
+    noteKoaListener(record.ctx.res);
     return new MiddlewarePromise(exchange, middleware(ctx));
   };
   return enterRequest(record, () => handleRequest(observedMiddleware));

@@ -1,5 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
+import { beforeHeaders } from '../http/before-headers';
 
 /** Node's own members of an HTTP/1 socket. Using them spares each request any bookkeeping. */
 interface HttpSocket extends Socket {
@@ -18,15 +19,11 @@ export function currentResponse(socket: HttpSocket): ServerResponse | undefined 
  * until the headers are written, because Koa's error handler removes those that were set earlier.
  */
 export function closeAfterLastResponse(res: ServerResponse, isClosing: () => boolean): void {
-  const writeHead = res.writeHead.bind(res) as (...args: unknown[]) => ServerResponse;
-
-  function writeClosingHead(...args: unknown[]): ServerResponse {
-    if (!isClosing() || res.headersSent || hasLaterRequest(res.req)) return writeHead(...args);
+  beforeHeaders(res, () => {
+    if (!isClosing() || hasLaterRequest(res.req)) return;
     res.setHeader('Connection', 'close');
     keepReadingUpload(res.req);
-    return writeHead(...args.map(withConnectionClose));
-  }
-  res.writeHead = writeClosingHead;
+  });
 }
 
 /** A pipelined request is already being handled, and needs the connection for its own response. */
@@ -41,10 +38,4 @@ function hasLaterRequest(req: IncomingMessage): boolean {
  */
 function keepReadingUpload({ complete, socket }: IncomingMessage): void {
   if (!complete && socket) socket.destroySoon = () => socket.end();
-}
-
-/** The headers that are passed to `writeHead` take priority over those of `setHeader`. */
-function withConnectionClose(argument: unknown): unknown {
-  const isHeaders = typeof argument === 'object' && argument !== null && !Array.isArray(argument);
-  return isHeaders ? { ...argument, Connection: 'close' } : argument;
 }

@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Context, Next } from 'koa';
 import compose from 'koa-compose';
 import { invalid, show } from '../errors';
-import { findProperty } from '../find-property';
+import { findProperty } from '../properties';
 import { namesDefinedByApp } from '../getters/members';
 import { type AnyMiddleware, wrapMiddleware } from '../http/middleware';
 

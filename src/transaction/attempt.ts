@@ -81,7 +81,9 @@ export class Attempt {
     this.parent?.addValue(value);
   }
 
-  /** Call this on a rollback. A value may stand for a row that no longer exists, or is out of date. */
+  /**
+   * Call this on a rollback. A value may stand for a row that no longer exists, or is out of date.
+   */
   forgetValues(): void {
     for (const value of this.values ?? []) value.forget();
   }

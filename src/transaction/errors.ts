@@ -55,7 +55,9 @@ const ROLLBACK_REASONS = {
     'Promise.allSettled if there are several.',
   savepoint: 'a savepoint could not be rolled back. Check the savepoint option and the connection.',
   timeout: 'endTimeout ended the request. Set a time limit on whatever the transaction awaits.',
-  late: 'code that nothing awaited used the database too late. Await every query, and use for...of instead of forEach().',
+  late:
+    'code that nothing awaited used the database too late. Await every query, and use ' +
+    'for...of instead of forEach().',
   // Only an adapter can notice the rest.
   conflict: 'a statement had met a serialization failure or a deadlock, and no retry was possible.',
   statement: 'a statement had failed. To go on after a failure, run the statement in savepoint().',

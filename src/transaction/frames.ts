@@ -90,7 +90,9 @@ export interface DriverCall {
   readonly scope: AnyScope;
   /** The level of the next attempt. An adapter sets it for each transaction that it begins. */
   level?: NestingLevel | undefined;
-  /** An adapter sets this if its latest transaction has met a serialization failure or a deadlock. */
+  /**
+   * An adapter sets this if its latest transaction has met a serialization failure or a deadlock.
+   */
   hasConflict?: boolean;
   readonly runSavepoint?: RunSavepoint | undefined;
 }

@@ -95,8 +95,9 @@ export class RetryableCallback implements DriverCall {
   }
 
   /**
-   * Call this when the driver's `savepoint` has resolved. A driver that has awaited a failed attempt
-   * may have rolled it back and swallowed the error. One that has not cannot know of the failure.
+   * Call this when the driver's `savepoint` has resolved. A driver that has awaited a failed
+   * attempt may have rolled it back and swallowed the error. One that has not cannot know of the
+   * failure.
    */
   wasReleasedHalfDone(): boolean {
     const status = this.latestAttempt?.status;

@@ -6,6 +6,7 @@ import { expectFunction, expectOptions, invalid } from '../errors';
 import { isInGuardedListener } from '../http/listeners/call';
 import { runAsTask } from '../request/drain';
 import type { Started } from '../types';
+import type { ValueEntry } from '../values/entry';
 import { runAfterCommit } from './after-commit';
 import type { Attempt } from './attempt';
 import { busyError, keyError, noSavepointError, optionsError } from './errors';
@@ -62,13 +63,15 @@ export function transactional(
   function findAttempt(): Attempt | undefined {
     const scope = currentAnyScope();
     const attempt = findFrame(scope, database)?.attempt;
-    const value = scope.valueBeingCreated;
-    if (attempt && value?.status === 'pending') {
-      // The factory deals with the failure of a transaction or savepoint that it has begun itself.
-      const around = findFrame({ transaction: value.transaction }, database)?.attempt;
-      if (around?.settings === attempt.settings) around.addValue(value);
-    }
+    if (attempt && scope.valueBeingCreated) noteUseByFactory(scope.valueBeingCreated, attempt);
     return attempt;
+  }
+
+  /** A rollback forgets `value`, unless its own factory began that transaction or savepoint. */
+  function noteUseByFactory(value: ValueEntry, attempt: Attempt): void {
+    if (value.status !== 'pending') return;
+    const around = findFrame({ transaction: value.transaction }, database)?.attempt;
+    if (around?.settings === attempt.settings) around.addValue(value);
   }
 
   /** Returns `attempt`. It throws if that has ended, or if the key has changed. */
@@ -80,7 +83,9 @@ export function transactional(
     return attempt;
   }
 
-  /** Like `expectOpen`. Without a guard, nothing would notice what a savepoint's rollback undoes. */
+  /**
+   * Like `expectOpen`. Without a guard, nothing would notice what a savepoint's rollback undoes.
+   */
   function expectUsable(attempt: Attempt | undefined): Attempt | undefined {
     expectOpen(attempt);
     if (attempt && !attempt.level && attempt.savepoints.size > 0) throw busyError();

@@ -38,7 +38,9 @@ export interface Transactional<Handle, Options = any> {
    * @throws `ERR_TRANSACTION_KEY` if `key()` has changed since the transaction began.
    */
   get: () => Handle;
-  /** Whether the calling code is inside an open transaction. Read it each time, and do not store it. */
+  /**
+   * Whether the calling code is inside an open transaction. Read it each time, and do not store it.
+   */
   readonly inTransaction: boolean;
   /**
    * Runs `work` in a transaction. It commits and resolves to the result of `work`, or it rolls back

@@ -56,8 +56,8 @@ export function runFactory(scope: Scope, entry: ValueEntry, definition: Definiti
 
 /**
  * Notes which keys of `ctx.state` the factory reads. That is slow, so it is done only in a request
- * that has used `withState` or `pushState`, and in the factory's first call in the process. We assume
- * that every other call reads the same keys as the first.
+ * that has used `withState` or `pushState`, and in the factory's first call in the process. We
+ * assume that every other call reads the same keys as the first.
  */
 function watchState(scope: Scope, entry: ValueEntry, { keysOfFirstCall }: Definition): void {
   const { record } = scope;

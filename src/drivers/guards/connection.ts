@@ -173,8 +173,8 @@ export abstract class GuardedConnection {
   }
 
   /**
-   * Like `execute`, for a cursor or a stream. The result of `send` has to settle when the connection
-   * is free again. If the stream is never sent, `refuse` gets the error for its reader.
+   * Like `execute`, for a cursor or a stream. The result of `send` has to settle when the
+   * connection is free again. If the stream is never sent, `refuse` gets the error for its reader.
    */
   protected executeStream(
     sql: string,
@@ -200,8 +200,9 @@ export abstract class GuardedConnection {
   }
 
   /**
-   * Calls `send` when every earlier statement has settled. `send` may throw to refuse its statement.
-   * A driver's own queue would start a statement's timeout early, and send it even after a failure.
+   * Calls `send` when every earlier statement has settled. `send` may throw to refuse its
+   * statement. A driver's own queue would start a statement's timeout early, and send it even after
+   * a failure.
    */
   protected enqueue(send: Send): Promise<unknown> {
     let isSent = false;

@@ -108,7 +108,9 @@ export class MysqlConnection extends GuardedConnection {
     this.rejectStatement?.(this.createFailure!());
   }
 
-  /** It never returns `false`, because `supervise` reports an early end, together with its cause. */
+  /**
+   * It never returns `false`, because `supervise` reports an early end, together with its cause.
+   */
   protected isInTransaction(): true | undefined {
     return this.status & SERVER_STATUS_IN_TRANS ? true : undefined;
   }

@@ -6,7 +6,10 @@ import { RetryableCallback } from '../../transaction/retryable-callback';
 import { checkNestedOptions } from '../options';
 import type { NestingLevel, Work } from './nesting-level';
 
-/** Calls `callback` in a transaction or savepoint. `options` are those that the user gave to the ORM. */
+/**
+ * Calls `callback` in a transaction or savepoint. `options` are those that the user gave to the
+ * ORM.
+ */
 export type Enter<Tx> = (callback: (tx: Tx) => unknown, options?: unknown) => Promise<unknown>;
 
 /** `db.transaction(work)` with no `run` around it. */

@@ -13,8 +13,9 @@ export type Work<Tx> = (tx: Tx) => Promise<unknown>;
 
 /**
  * One level of nesting on a connection: the transaction itself, or one of its savepoints. The open
- * levels form a chain, in which only the transaction has no `parent`. A level begins before the user's
- * callback (an `Attempt`) and ends after it, because the ORM sends statements at those times too.
+ * levels form a chain, in which only the transaction has no `parent`. A level begins before the
+ * user's callback (an `Attempt`) and ends after it, because the ORM sends statements at those times
+ * too.
  */
 export class NestingLevel<Connection extends GuardedConnection = GuardedConnection> {
   /** An adapter sets this before it calls `run`. */

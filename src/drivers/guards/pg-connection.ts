@@ -68,7 +68,9 @@ export class PgConnection extends GuardedConnection {
     client.connection?.prependListener('readyForQuery', this.onReady);
   }
 
-  /** The client as an ORM gets it. Without a level, the adapter must call `admitStatement` itself. */
+  /**
+   * The client as an ORM gets it. Without a level, the adapter must call `admitStatement` itself.
+   */
   clientFor(level?: NestingLevel): PgClient {
     return override(this.client, { query: this.queryFor(level) });
   }

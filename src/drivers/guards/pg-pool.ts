@@ -81,8 +81,8 @@ export function borrowFrom(pool: PgPool): Promise<Loan<PgConnection>> {
 }
 
 /**
- * For an ORM that borrows its connection from the pool by itself. The first one that `transact` asks
- * for becomes the level's connection, and the ORM gets the result of `wrap` in its place.
+ * For an ORM that borrows its connection from the pool by itself. The first one that `transact`
+ * asks for becomes the level's connection, and the ORM gets the result of `wrap` in its place.
  */
 export function interceptConnection(
   level: NestingLevel,

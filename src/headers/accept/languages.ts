@@ -90,8 +90,8 @@ function differInRegion(a: Tag, b: Tag): boolean {
 }
 
 /**
- * Among the offers that match one range, finds the first in the client's script. For a bare language
- * such as `zh`, that is the script of the best narrower range, such as `zh-TW`.
+ * Among the offers that match one range, finds the first in the client's script. For a bare
+ * language such as `zh`, that is the script of the best narrower range, such as `zh-TW`.
  */
 function findInPreferredScript(
   candidates: Match[],

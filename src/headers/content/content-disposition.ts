@@ -42,7 +42,8 @@ const MAX_EXTENDED = 16;
 
 /**
  * Matches a comma before a token that may be the type of a second header, or before the filename of
- * a second header that has no type. It also matches quoted values, so that their commas are skipped.
+ * a second header that has no type. It also matches quoted values, so that their commas are
+ * skipped.
  */
 const SECOND_HEADER = new RegExp(
   `="(?:[^"\\\\]|\\\\.)*"|,[ \\t]*(?:(${TOKEN})[ \\t]*(?=[;,]|$)|(?=filename\\*?=))`,

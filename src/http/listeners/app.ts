@@ -1,5 +1,6 @@
 import { errorMonitor } from 'node:events';
 import type { Context } from 'koa';
+import { defineMethod } from '../../properties';
 import { findRecord } from '../../request/record';
 import { callErrorListener, callListener } from './call';
 import { type Emit, type EmitArguments, emitGuarded, type ListenerTable } from './intercept';
@@ -22,8 +23,6 @@ export function guardAppListeners(app: { emit: Emit }): void {
     return emitGuarded(record, this, emit, args, isError ? callErrorListener : callListener);
   }
 
-  Object.defineProperties(app, {
-    [IS_WRAPPED]: { value: true },
-    emit: { value: guardedEmit, writable: true, configurable: true },
-  });
+  Object.defineProperty(app, IS_WRAPPED, { value: true });
+  defineMethod(app, 'emit', guardedEmit);
 }

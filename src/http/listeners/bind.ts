@@ -17,8 +17,8 @@ type Emitter = EventEmitter & { [IS_PATCHED]?: true };
 type Wrappers = WeakMap<Listener, Map<object, Listener>>;
 
 /**
- * From now on, a listener that a request adds to its `req`, `res` or body runs in that request, and in
- * the transaction that it was added in. With `onlyEvent`, other events are left alone. Only the
+ * From now on, a listener that a request adds to its `req`, `res` or body runs in that request, and
+ * in the transaction that it was added in. With `onlyEvent`, other events are left alone. Only the
  * first call for an emitter has an effect.
  */
 export function bindListeners(emitter: Emitter | undefined, onlyEvent?: string): void {
@@ -76,7 +76,7 @@ function wrap(emitter: object, listener: Listener, wrappers: Wrappers): Listener
 function scopeForListener(scope: Scope): Scope {
   const frame = scope.transaction;
   if (!frame) return scope.record;
-  // The listener stays in the transaction, but does not count as part of a factory that added it.
+  // The listener stays in the transaction, but not in a `perRequest` factory that has added it.
   // It sees the `ctx.state` that the transaction began with, because `database.get()` throws if the
   // tenant in that state has changed (see the `key` option of `transactional`).
   return deriveScope(scope, { branch: frame.branch, valueBeingCreated: undefined });
@@ -84,7 +84,7 @@ function scopeForListener(scope: Scope): Scope {
 
 function createWrapper(listener: Listener, scope: Scope): Listener {
   const wrapper: Listener = function (this: unknown, ...args) {
-    // A `close` listener is called in a clean-up call, and must stay in it to use the values.
+    // A `close` listener can use `perRequest` values only while it stays in its `CleanupCall`.
     const cleanupCall = isCurrentRequest(scope.record) ? currentScope()!.cleanupCall : undefined;
     const callScope = cleanupCall ? deriveScope(scope, { cleanupCall }) : scope;
     return enterRequest(callScope, () => callListener(callScope, listener, this, args));

@@ -1,7 +1,8 @@
 import type { Readable } from 'node:stream';
 import { runInRequest } from '../../context/other-libraries';
-import { deriveScope, type Scope } from '../../context/scope';
+import { deriveScope } from '../../context/scope';
 import { currentScope, isCurrentRequest, runInScope } from '../../context/storage';
+import { defineMethod } from '../../properties';
 import { shared } from '../../shared';
 import type { Exchange } from '../exchange';
 import { bindListeners } from './bind';
@@ -11,7 +12,7 @@ import { type Emit, type EmitArguments, emitGuarded, type ListenerTable } from '
 type Method = (...args: unknown[]) => unknown;
 
 /**
- * These lead to all of a stream's own code. `end` stands in for `_final`, because a `Transform`
+ * The entry points of a stream's own code. `end` stands in for `_final`, because a `Transform`
  * flushes twice if that method has been replaced.
  */
 const IMPLEMENTATION = ['_read', '_write', '_writev', '_destroy', 'end'];
@@ -19,9 +20,9 @@ const IMPLEMENTATION = ['_read', '_write', '_writev', '_destroy', 'end'];
 const guardedBodies = shared('guardedBodies', () => new WeakSet<Readable>());
 
 /**
- * Makes a body stream run in its own request, whoever writes to it or reads from it. This library
- * also cannot crash the process from a listener for `close` or `error`, the events that a client
- * disconnect causes.
+ * Makes a body stream run in its own request, whoever writes to it or reads from it. It also
+ * catches our errors in listeners for `close` and `error`, the events that a client disconnect
+ * causes.
  */
 export function guardBody(body: Readable, exchange: Exchange): void {
   const { emit } = body as { emit?: Emit };
@@ -41,14 +42,13 @@ export function guardBody(body: Readable, exchange: Exchange): void {
     }
     return runInRequest(record, () => emit!.apply(this, args));
   }
-  replaceMethod(body, 'emit', guardedEmit);
+  defineMethod(body, 'emit', guardedEmit);
   if (!owner) return;
 
-  const { branch, transaction } = isCurrentRequest(owner.record)
-    ? currentScope()!
-    : ({} as Partial<Scope>);
+  const scope = isCurrentRequest(owner.record) ? currentScope() : undefined;
+  const branch = scope?.branch;
   // `pipe` resumes its source from this event, and that source has to stay in its transaction.
-  if (transaction) bindListeners(body, 'drain');
+  if (scope?.transaction) bindListeners(body, 'drain');
   /** A stream that became the body inside `withState` goes on seeing that state. */
   function runInBranch(fn: () => unknown): unknown {
     return branch ? runInScope(deriveScope(currentScope()!, { branch }), fn) : fn();
@@ -57,12 +57,8 @@ export function guardBody(body: Readable, exchange: Exchange): void {
     const method = Reflect.get(body, name) as Method | undefined;
     // In a file stream, `end` is a position.
     if (typeof method !== 'function') continue;
-    replaceMethod(body, name, function (this: Readable, ...args: unknown[]) {
+    defineMethod(body, name, function (this: Readable, ...args: unknown[]) {
       return runInRequest(record, () => runInBranch(() => method.apply(this, args)));
     });
   }
-}
-
-function replaceMethod(body: Readable, name: string, value: unknown): void {
-  Reflect.defineProperty(body, name, { value, writable: true, configurable: true });
 }

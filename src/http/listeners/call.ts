@@ -38,7 +38,7 @@ export function callListener(
   return result;
 }
 
-/** Calls `listener`. The caller has to catch the errors of this library. */
+/** Calls `listener`, and counts it for `isInGuardedListener`. The caller must catch our errors. */
 export function callGuarded<Args extends unknown[]>(
   listener: (...args: Args) => unknown,
   emitter: unknown,
@@ -52,7 +52,7 @@ export function callGuarded<Args extends unknown[]>(
   }
 }
 
-/** Here a thrown error of this library is caught, but a rejection that nobody awaits is not. */
+/** In such a listener, we can catch an error that we throw, but not an unawaited rejection. */
 export function isInGuardedListener(): boolean {
   return guardedCalls.count > 0;
 }

@@ -1,7 +1,7 @@
 import { currentScope } from '../../context/storage';
 import { callGuarded, reportOrRethrow } from './call';
 
-const REQUEST_METHODS = guardedMethods((error) => {
+const CTX_SIGNAL_METHODS = guardedMethods((error) => {
   const scope = currentScope();
   if (!scope) throw error;
   reportOrRethrow(scope, error);
@@ -9,7 +9,8 @@ const REQUEST_METHODS = guardedMethods((error) => {
 
 /** Keeps this library from crashing the process in a listener of a request's `signal`. */
 export function guardAbortListeners(signal: AbortSignal): void {
-  if (!Object.hasOwn(signal, 'addEventListener')) Object.defineProperties(signal, REQUEST_METHODS);
+  if (!Object.hasOwn(signal, 'addEventListener'))
+    Object.defineProperties(signal, CTX_SIGNAL_METHODS);
 }
 
 // An `AbortSignal` has no `emit` to wrap, so each listener is wrapped as it is added. Setting
