@@ -78,6 +78,7 @@ export class Attempt {
   addValue(value: ValueEntry): void {
     this.values ??= new Set();
     this.values.add(value);
+    if (this.status === 'failed') value.forget();
     this.parent?.addValue(value);
   }
 

@@ -36,7 +36,7 @@ export function optionsError(outerOptions: unknown, nestedOptions: unknown): Err
   return codedError(
     'ERR_TRANSACTION_OPTIONS',
     `A nested run() has the options ${show(nestedOptions)}, but joins a transaction that has ` +
-      `${show(outerOptions)}. Pass the options to the outermost run(), or start another ` +
+      `${show(outerOptions ?? {})}. Pass the options to the outermost run(), or start another ` +
       'transaction in outside().',
   );
 }

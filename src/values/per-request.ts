@@ -115,6 +115,9 @@ export function perRequest(
         }
         // Only a clean-up call may go on, to a new value that lasts until the call has finished.
         if (!runningCleanupCall(scope)?.mayCreateValues) throw requestEndedError();
+      } else if (existing?.status === 'pending' && isLate(existing) && !isLate(scope)) {
+        // That factory fails if it still needs its transaction. This caller can then start anew.
+        return Promise.allSettled([existing.value]).then(() => handle.get());
       } else if (existing) {
         return use(scope, existing);
       }
@@ -156,6 +159,12 @@ function use(scope: Scope, entry: ValueEntry): unknown {
   recordUse(scope, entry);
   addCaller(scope, entry);
   return entry.value;
+}
+
+/** Whether this code started in a transaction or savepoint that has ended since. */
+function isLate({ transaction }: Pick<Scope, 'transaction'>): boolean {
+  const status = transaction?.attempt?.status;
+  return status !== undefined && status !== 'open';
 }
 
 function requestEndedError(): Error {

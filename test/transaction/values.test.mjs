@@ -4,7 +4,7 @@ import { expect } from 'chai';
 import { perRequest, runInCtx, waitUntil } from 'koa-ambient';
 import { fail } from '../support/contract.mjs';
 import { standIn } from '../support/drivers.mjs';
-import { rejection, send, serveWith } from '../support/http.mjs';
+import { gate, rejection, send, serveWith } from '../support/http.mjs';
 
 describe('a perRequest value whose factory has used a transaction', () => {
   let database, calls, row;
@@ -76,6 +76,36 @@ describe('a perRequest value whose factory has used a transaction', () => {
       expect(careful.peek()).to.not.equal(undefined);
     }
   });
+
+  for (const [what, onError] of Object.entries({ fails: undefined, 'catches that': () => 0 })) {
+    inJob(`is created again if its factory queries after the rollback, and ${what}`, async () => {
+      const rolledBack = gate();
+      const slow = perRequest(() => rolledBack.then(() => row.get()).catch(onError));
+      await rejection(database.run(() => Promise.all([slow.get(), fail()])));
+      const next = database.run(() => {
+        rolledBack.open();
+        return slow.get();
+      });
+      expect(await next).to.equal(1);
+    });
+  }
+
+  inJob(
+    'is created once if its factory outlasts a rollback without using the database',
+    async () => {
+      const rolledBack = gate();
+      const slow = perRequest(() => rolledBack.then(() => ({})));
+      let first;
+      const work = () => {
+        first = slow.get();
+        return fail();
+      };
+      await rejection(database.run(work));
+      const second = slow.get();
+      rolledBack.open();
+      expect(await second).to.equal(await first);
+    },
+  );
 
   it('is still disposed of', async () => {
     const disposed = [];
