@@ -21,11 +21,15 @@ const CALLING_METHODS = [
 ];
 
 type Callback = (error: unknown, result?: unknown) => void;
-type Config = { text?: string; name?: string; values?: unknown; callback?: Callback };
+export type Config = { text?: string; name?: string; values?: unknown; callback?: Callback };
 type Statement = string | Config | Submittable;
 export type Query = (statement: Statement, values?: unknown, callback?: unknown) => unknown;
 
+/** This is true on a client while a `PgConnection` checks its statements. */
+export const IS_GUARDED = Symbol.for('koa-ambient:isGuarded');
+
 export interface PgClient extends EventEmitter {
+  [IS_GUARDED]?: boolean;
   query: Query;
   end: () => Promise<void>;
   release: (error?: unknown) => void;
@@ -61,6 +65,7 @@ export class PgConnection extends GuardedConnection {
 
   constructor(readonly client: PgClient) {
     super();
+    client[IS_GUARDED] = true;
     this.rawQuery = client.query.bind(client);
     client.on('error', this.onError);
     if (client.getTransactionStatus) return;
@@ -106,6 +111,7 @@ export class PgConnection extends GuardedConnection {
 
   override close(): void {
     super.close();
+    this.client[IS_GUARDED] = false;
     this.client.connection?.off('readyForQuery', this.onReady);
     // A destroyed connection may still emit an error, which would crash the process.
     if (!this.isDestroyed) this.client.off('error', this.onError);

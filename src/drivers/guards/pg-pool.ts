@@ -9,7 +9,15 @@ import { findBypassError } from './bypass';
 import { giveBack, type Loan } from './connection';
 import { hasMethods } from './errors';
 import type { NestingLevel } from './nesting-level';
-import { type PgClient, PgConnection, type Query } from './pg-connection';
+import {
+  type Config,
+  IS_GUARDED,
+  isSubmittable,
+  type PgClient,
+  PgConnection,
+  type Query,
+} from './pg-connection';
+import { COMMIT, ROLLBACK } from './sql';
 
 type ConnectCallback = (error: unknown, client?: PgClient, release?: PgClient['release']) => void;
 
@@ -44,9 +52,10 @@ export function preparePool(pool: PgPool, primary: object = pool): void {
     if (pool.listenerCount('error') === 1) console.error(`koa-ambient: pg pool: ${error.message}`);
   });
 
-  // So does one that is dropped while in use. That can happen before `connect` has resolved.
   pool.on('acquire', (client: PgClient) => {
+    // So does one that is dropped while in use. That can happen before `connect` has resolved.
     if (client.listenerCount('error', ignoreError) === 0) client.on('error', ignoreError);
+    if (client[IS_GUARDED] === undefined) refuseBypasses(client, primary);
   });
 
   // The pool opens connections and starts timers in `connect` and `release`. They must not keep the
@@ -108,6 +117,30 @@ function loanOf(client: PgClient): Loan<PgConnection> {
   const connection = new PgConnection(client);
   const { release } = client;
   return { connection, release: () => release(connection.isDestroyed) };
+}
+
+/** Code inside `run` may hold a client from before it, for example as a `perRequest` value. */
+function refuseBypasses(client: PgClient, pool: object): void {
+  const { query } = client;
+  client[IS_GUARDED] = false;
+  client.query = function (this: PgClient, ...args) {
+    const error = client[IS_GUARDED] ? undefined : findBypassError(pool);
+    if (!error) return query.apply(this, args);
+    const [statement] = args;
+    const { text = '', callback }: Config =
+      typeof statement === 'string' ? { text: statement } : statement;
+    // Let the client end a transaction of its own, or it would take that back to the pool.
+    if (COMMIT.test(text.trim()) || ROLLBACK.test(text.trim())) return query.apply(this, args);
+
+    const done = args.find((arg) => typeof arg === 'function') as Config['callback'];
+    if (isSubmittable(statement)) {
+      statement.callback ??= done;
+      process.nextTick(() => statement.handleError(error, client.connection));
+      return statement;
+    }
+    if (!done && !callback) return Promise.reject(error);
+    return process.nextTick((done ?? callback)!, error);
+  };
 }
 
 function takeInterceptor(pool: PgPool): Interceptor | undefined {

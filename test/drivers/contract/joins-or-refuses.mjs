@@ -3,6 +3,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { Writable } from 'node:stream';
 import { finished, pipeline } from 'node:stream/promises';
+import { promisify } from 'node:util';
 import { expect } from 'chai';
 import { currentCtx, detach, runInCtx, transactional } from 'koa-ambient';
 import { fail, job } from '../../support/contract.mjs';
@@ -54,6 +55,32 @@ export function itJoinsOrRefuses(setUp) {
     });
     expect(await stored()).to.eql([1]);
   });
+
+  if (!/Knex|MySQL|SQLite/.test(name)) {
+    it('refuses a client that was taken from the pool before run, in each form of query', async () => {
+      const client = await orm.pool.connect();
+      const text = 'insert into items values (1)';
+      const forms = [
+        () => client.query(text),
+        () => promisify(client.query).call(client, text, []),
+        () => new Promise((_, callback) => client.query({ text, callback })),
+        () => new Promise((_, handleError) => client.query({ submit: fail, handleError })),
+      ];
+      try {
+        await client.query('begin');
+        await run(async () => {
+          for (const form of forms) expect((await rejection(form())).code).to.equal(BYPASS);
+          await database.outside(() => client.query('insert into items values (2)'));
+          // Otherwise the client would go back to the pool with its own transaction open.
+          await client.query('commit');
+          await add(3);
+        });
+      } finally {
+        client.release();
+      }
+      expect(await stored()).to.eql([2, 3]);
+    });
+  }
 
   it('refuses a bypass by code that has outlived its savepoint, but not its transaction', async () => {
     const late = [];
