@@ -104,8 +104,9 @@ export function peerOf(req: IncomingMessage & { [PEER]?: Peer }): Peer {
 function peerOfSocket(socket: (ServerSocket & { [PEER]?: Peer }) | null | undefined): Peer {
   if (!socket?.server) return new Peer(socket);
   // A library may change the address between two requests.
-  if (!socket[PEER] || socket[PEER].remoteAddress !== socket.remoteAddress)
+  if (!socket[PEER] || socket[PEER].remoteAddress !== socket.remoteAddress) {
     socket[PEER] = new Peer(socket);
+  }
   socket[PEER].forgetWalk();
   return socket[PEER];
 }

@@ -381,7 +381,7 @@ describe('on PostgreSQL, with the block for pg,', () => {
         }
       }
 
-      it('leaves the transaction through a PassThrough body that is full, as the docs warn', async () => {
+      it('stays in the transaction through a PassThrough body that is full', async () => {
         const isInside = [];
         let fed;
         const server = await start(async (ctx) => {
@@ -392,7 +392,7 @@ describe('on PostgreSQL, with the block for pg,', () => {
         });
         await (await stall(server)).toArray();
         await fed;
-        expect(isInside).to.include(false);
+        expect(isInside).to.eql(Array(24).fill(true));
       });
 
       it("leaves the transaction in a generator's finally after a client disconnect, as the docs warn", async () => {

@@ -9,8 +9,9 @@ const CTX_SIGNAL_METHODS = guardedMethods((error) => {
 
 /** Keeps this library from crashing the process in a listener of a request's `signal`. */
 export function guardAbortListeners(signal: AbortSignal): void {
-  if (!Object.hasOwn(signal, 'addEventListener'))
+  if (!Object.hasOwn(signal, 'addEventListener')) {
     Object.defineProperties(signal, CTX_SIGNAL_METHODS);
+  }
 }
 
 // An `AbortSignal` has no `emit` to wrap, so each listener is wrapped as it is added. Setting
