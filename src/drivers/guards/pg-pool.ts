@@ -121,16 +121,21 @@ function loanOf(client: PgClient): Loan<PgConnection> {
 
 /** Code inside `run` may hold a client from before it, for example as a `perRequest` value. */
 function refuseBypasses(client: PgClient, pool: object): void {
-  const { query } = client;
+  // A test or a tracing library may patch the prototype's method later.
+  const original = Object.hasOwn(client, 'query')
+    ? { query: client.query }
+    : (Object.getPrototypeOf(client) as PgClient);
   client[IS_GUARDED] = false;
   client.query = function (this: PgClient, ...args) {
     const error = client[IS_GUARDED] ? undefined : findBypassError(pool);
-    if (!error) return query.apply(this, args);
+    if (!error) return original.query.apply(this, args);
     const [statement] = args;
     const { text = '', callback }: Config =
       typeof statement === 'string' ? { text: statement } : statement;
     // Let the client end a transaction of its own, or it would take that back to the pool.
-    if (COMMIT.test(text.trim()) || ROLLBACK.test(text.trim())) return query.apply(this, args);
+    if (COMMIT.test(text.trim()) || ROLLBACK.test(text.trim())) {
+      return original.query.apply(this, args);
+    }
 
     const done = args.find((arg) => typeof arg === 'function') as Config['callback'];
     if (isSubmittable(statement)) {
