@@ -61,7 +61,7 @@ const ROLLBACK_REASONS = {
   // Only an adapter can notice the rest.
   conflict: 'a statement had met a serialization failure or a deadlock, and no retry was possible.',
   statement: 'a statement had failed. To go on after a failure, run the statement in savepoint().',
-  connection: 'the state of the connection became unknown, for example after a query timeout.',
+  connection: 'the connection was lost or left in an unknown state, as after a query timeout.',
   ended: 'the transaction was ended, or told to roll back, by something other than run().',
   stream: 'a COPY or a custom query had not finished. Finish it inside run().',
   overlap:
