@@ -9,6 +9,8 @@ const CONNECTIONS = 50;
 /** With fewer, V8 is still compiling during the measurement. */
 const WARM_UP_REQUESTS = 30_000;
 const BURST_REQUESTS = 200;
+/** Otherwise V8 sizes the young heap by what was loaded at start-up, which shifts a time by 15%. */
+const NODE_FLAGS = ['--min-semi-space-size=16'];
 
 export default async function benchHttp(filter = '') {
   printHeading(...COMPARISON);
@@ -32,7 +34,9 @@ export default async function benchHttp(filter = '') {
 async function cpuPerRequest(name) {
   const { bursts, peers, works } = APPS[name];
   const kinds = ['ours', ...Object.keys(peers)];
-  const children = kinds.map((kind) => fork(new URL('server.mjs', import.meta.url), [kind, name]));
+  const children = kinds.map((kind) =>
+    fork(new URL('server.mjs', import.meta.url), [kind, name], { execArgv: NODE_FLAGS }),
+  );
   let sockets = [];
   try {
     sockets = await Promise.all(
