@@ -1,6 +1,6 @@
+import type Koa from 'koa';
 import { parseSubnets, type Trust, trustSubnets } from '../headers/forwarding/trust';
 import { peerOf } from '../http/peer';
-import { shared } from '../shared';
 import { type ExtendedRequest, SETTINGS } from './settings';
 import { warnOfPrivatePeer, warnOfPublicHop } from './warnings';
 
@@ -9,16 +9,18 @@ const isPrivate = trustSubnets(
   ['loopback', 'uniquelocal', 'linklocal', '100.64.0.0/10', 'unix'].flatMap(parseSubnets),
 );
 const EVERY_HOP: Trust = Object.assign(() => true, { fixed: true });
-const defaultTrusts = shared('defaultTrusts', () => new WeakMap<object, Trust>());
+
+/** The key of an app's default `Trust` on `app.request`. A `WeakMap` would make `ip` slower. */
+const DEFAULT_TRUST = Symbol.for('koa-ambient:defaultTrust');
 
 /** An app that sets `maxIpsCount` and no `trustProxy` has said how many proxies it has. */
 export function believesCount(request: ExtendedRequest): boolean {
   return !request[SETTINGS].trust && request.app.maxIpsCount > 0;
 }
 
-export function trustOf(request: ExtendedRequest): Trust {
+export function trustOf(request: ExtendedRequest & { [DEFAULT_TRUST]?: Trust }): Trust {
   if (believesCount(request)) return EVERY_HOP;
-  return request[SETTINGS].trust ?? defaultTrusts.get(request.app) ?? addDefaultTrust(request.app);
+  return request[SETTINGS].trust ?? request[DEFAULT_TRUST] ?? addDefaultTrust(request.app);
 }
 
 /**
@@ -35,12 +37,13 @@ export function trustsPeer(request: ExtendedRequest): boolean {
 }
 
 /** A hop is checked only if it has forwarded something, so each refusal discards an entry. */
-function addDefaultTrust(app: object): Trust {
+function addDefaultTrust(app: Koa): Trust {
   const trust: Trust = (address, hop, unix) => {
     if (isPrivate(address, hop, unix)) return true;
     warnOfPublicHop(app);
     return false;
   };
-  defaultTrusts.set(app, Object.assign(trust, { fixed: true }));
+  Object.assign(trust, { fixed: true });
+  Reflect.defineProperty(app.request, DEFAULT_TRUST, { value: trust });
   return trust;
 }

@@ -5,7 +5,7 @@ import { shared } from '../shared';
 
 const topicsByApp = shared('proxyWarnings', () => new WeakMap<object, Set<string>>());
 
-export function warnOfPublicHop(app: object): void {
+export function warnOfPublicHop(app: Koa): void {
   warnOnce(
     app,
     'public hop',
@@ -15,7 +15,7 @@ export function warnOfPublicHop(app: object): void {
   );
 }
 
-export function warnOfIgnoredHost(app: object): void {
+export function warnOfIgnoredHost(app: Koa): void {
   warnOnce(
     app,
     'ignored host',
@@ -40,9 +40,10 @@ export function warnOfPrivatePeer(app: Koa, { address, unix }: Peer): void {
   );
 }
 
-function warnOnce(app: object, topic: string, message: string): void {
-  const topics = topicsByApp.get(app) ?? new Set();
+/** The key is `app.request`, which an app shares with those made by `Object.create(app)`. */
+function warnOnce({ request }: Koa, topic: string, message: string): void {
+  const topics = topicsByApp.get(request) ?? new Set();
   if (topics.has(topic)) return;
-  topicsByApp.set(app, topics.add(topic));
+  topicsByApp.set(request, topics.add(topic));
   process.emitWarning(`koa-ambient: ${message} See docs/proxies.md in the koa-ambient package.`);
 }

@@ -14,6 +14,7 @@ import {
   afterTest,
   captureTimers,
   collectConsoleErrors,
+  collectWarnings,
   createApp,
   gate,
   isPending,
@@ -163,6 +164,21 @@ describe('the recipe', () => {
     finish.open();
     await invocation;
     expect([waitedForJob, indexedBy]).to.eql([true, ['unawaited', 'indexer']]);
+  });
+
+  it('for serverless warns of ignored forwarding headers once, not in each invocation', async () => {
+    const { createHandler } = await recipe('handler');
+    const warnings = collectWarnings();
+    const app = createApp({ proxy: true }).use((ctx) => (ctx.body = `${ctx.ip} ${ctx.host}`));
+    const handler = createHandler(app);
+    const event = gatewayEvent('/');
+    event.requestContext.http.sourceIp = '10.0.0.2';
+    event.headers['x-forwarded-for'] = '192.0.2.66, 203.0.113.7';
+    event.headers['x-forwarded-host'] = 'forged.example';
+    for (let count = 0; count < 3; count++) {
+      expect((await handler(event, {})).body).to.equal('203.0.113.7 shop.example');
+    }
+    expect(warnings).to.have.length(2);
   });
 
   it('for serverless resolves where nothing else keeps the process alive', () => {
