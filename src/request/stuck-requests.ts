@@ -48,8 +48,8 @@ export function reportStuckBody(record: RequestRecord, ms: number): void {
 
 /** Prints a warning later, unless the returned timer is cleared. Each app warns at most once. */
 export function startWarningTimer(ctx: Context): NodeJS.Timeout | undefined {
-  // A `ctx` that was given to `runInCtx` may have no app.
-  const app: object = ctx.app ?? process;
+  // Apps made by `Object.create(app)` share `app.request`. A mock `ctx` may have no app.
+  const app: object = ctx.app?.request ?? process;
   if (warnedApps.has(app)) return undefined;
   // A closure or the async context would keep the request in memory, so use `bind` and `detach`.
   const warnLater = warn.bind(undefined, app, quotedPath(ctx));

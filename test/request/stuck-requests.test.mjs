@@ -41,6 +41,20 @@ describe('the 30-second warning', () => {
     });
   }
 
+  it('is printed once for all apps that are derived from one, as in serverless', async () => {
+    const warnings = collectWarnings();
+    const timers = captureTimers(30_000);
+    const app = createApp().use((ctx) => {
+      ctx.res.end();
+      return gate();
+    });
+    await send(await serve(Object.create(app)));
+    await send(await serve(Object.create(app)));
+    await until(() => timers.length === 2);
+    timers.fire();
+    expect(warnings).to.have.length(1);
+  });
+
   it('keeps no request in memory while it waits', async () => {
     const timers = captureTimers(30_000);
     let request;
