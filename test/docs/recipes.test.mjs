@@ -169,7 +169,9 @@ describe('the recipe', () => {
   it('for serverless warns of ignored forwarding headers once, not in each invocation', async () => {
     const { createHandler } = await recipe('handler');
     const warnings = collectWarnings();
-    const app = createApp({ proxy: true }).use((ctx) => (ctx.body = `${ctx.ip} ${ctx.host}`));
+    const app = createApp({ proxy: true }).use((ctx) => {
+      ctx.body = `${ctx.ip} ${ctx.host}`;
+    });
     const handler = createHandler(app);
     const event = gatewayEvent('/');
     event.requestContext.http.sourceIp = '10.0.0.2';

@@ -99,7 +99,9 @@ describe('transactional()', () => {
     for (const outer of [{ a: 1 }, undefined]) {
       const { code, message } = await rejection(nest(outer, { a: 2 }));
       expect(code).to.equal('ERR_TRANSACTION_OPTIONS');
-      expect(message).to.include('{ a: 2 }').and.include(inspect(outer ?? {}));
+      expect(message)
+        .to.include('{ a: 2 }')
+        .and.include(inspect(outer ?? {}));
     }
   });
 
